@@ -1,0 +1,102 @@
+"""Turning the arguments of a model into float64 tensors on one device, and checking them."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Value = float | Tensor | np.ndarray | Sequence[Any]
+
+
+class Domain(NamedTuple):
+    """The values that an argument may take."""
+
+    description: str
+    holds: Callable[[Tensor], Tensor]
+
+    def check(self, name: str, value: Tensor) -> None:
+        valid = self.holds(value)
+        # Unlike bool(valid.all()), this works under vmap. torch.distributions validates in the same way.
+        if not torch._is_all_true(valid):
+            raise ValueError(f"{name} must be {self.description}{_example(value, valid)}.")
+
+
+REAL = Domain("finite", torch.isfinite)
+POSITIVE = Domain("finite and above 0", lambda value: value.isfinite() & (value > 0))
+NONNEGATIVE = Domain("finite and at least 0", lambda value: value.isfinite() & (value >= 0))
+INCREASING = Domain("finite and increasing", lambda value: value.isfinite().all(-1) & (value.diff(dim=-1) > 0).all(-1))
+
+
+def _example(value: Tensor, valid: Tensor) -> str:
+    try:
+        return f", not {value.detach()[~valid][0].tolist()}"
+    except RuntimeError:  # Under vmap, values cannot be read.
+        return ""
+
+
+class Placement(NamedTuple):
+    """Where results go: the device of the tensors given, and their widest floating type if they have one."""
+
+    device: torch.device
+    dtype: torch.dtype | None
+
+    @classmethod
+    def of(cls, values: Iterable[Any]) -> "Placement":
+        tensors = list(_tensors_in(values))
+        devices = [tensor.device for tensor in tensors]
+        dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+        fallback = devices[0] if devices else torch.get_default_device()
+        return cls(
+            next((device for device in devices if device.type != "cpu"), fallback),
+            reduce(torch.promote_types, dtypes) if dtypes else None,
+        )
+
+    def tensor(self, name: str, value: Any) -> Tensor:
+        """`value` in float64 on the device. A sequence that holds tensors is stacked along a last dimension."""
+        if isinstance(value, Tensor):
+            return value.to(self.device, torch.float64)
+        if any(True for _ in _tensors_in([value])):
+            return torch.stack(torch.broadcast_tensors(*(self.tensor(name, item) for item in value)), dim=-1)
+        try:
+            if value is None or isinstance(value, str):
+                raise TypeError
+            return torch.tensor(np.array(value, dtype=np.float64), device=self.device)
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must be a number or a tensor of numbers, not {value!r:.60}.") from None
+
+    def result(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self.dtype or torch.float64)
+
+
+def _tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from _tensors_in(value)
+
+
+def ending_in(name: str, value: Tensor, sizes: tuple[int, ...], meaning: str) -> Tensor:
+    """Check the last dimension. A scalar gains one, if a size of 1 is allowed."""
+    if value.dim() == 0 and 1 in sizes:
+        return value[None]
+    if value.dim() == 0 or value.shape[-1] not in sizes:
+        hint = f" For a batch of scalars, write {name}[..., None]." if 1 in sizes else ""
+        raise ValueError(
+            f"{name} must end in a dimension of size {' or '.join(map(str, sizes))} ({meaning}), "
+            f"but has shape {tuple(value.shape)}.{hint}"
+        )
+    return value
+
+
+def broadcast(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
+    """Broadcast the batch shapes of named arguments."""
+    batched = {name: tuple(map(int, shape)) for name, shape in shapes.items() if len(shape)}
+    try:
+        return torch.Size(np.broadcast_shapes(*batched.values()))
+    except ValueError:
+        described = ", ".join(f"{name} {shape}" for name, shape in batched.items())
+        raise ValueError(f"These batch shapes do not broadcast: {described}.") from None

@@ -1,0 +1,31 @@
+"""The package's warnings, and the phrases its messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class AccuracyWarning(UserWarning):
+    """A number may be less accurate than was asked for."""
+
+
+class DataWarning(UserWarning):
+    """Part of the input was left out, changed or read under an assumption."""
+
+
+def listed(items: Iterable[object], limit: int = 5) -> str:
+    """Quote the first few items, and count the rest."""
+    quoted = [repr(item) for item in items]
+    more = f" and {len(quoted) - limit} more" if len(quoted) > limit else ""
+    return ", ".join(quoted[:limit]) + more
+
+
+def counted(number: int, noun: str) -> str:
+    """'1 tip', '2 tips'."""
+    return f"{number:,} {noun}" + ("" if number == 1 else "es" if noun.endswith("ch") else "s")
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or nothing if none is near."""
+    folded = {choice.casefold(): choice for choice in choices}
+    near = difflib.get_close_matches(word.casefold(), folded, n=1, cutoff=0.75)
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""

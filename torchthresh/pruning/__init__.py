@@ -1,0 +1,6 @@
+"""Spectral pruning: the probability that Brownian motion on a tree ends inside a box.
+
+These modules know branch variances and tip intervals, and nothing of models. `plan` decides on the host how to compute;
+`passes` and `fourier` compute on the inputs' device; `likelihood` and `marginals` are the ways in. docs/method.md gives
+the mathematics.
+"""

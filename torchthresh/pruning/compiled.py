@@ -1,0 +1,25 @@
+"""The one way that host code is compiled, and the array types it uses."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile with numba, with IEEE arithmetic: dividing by zero gives infinity.
+
+    A compiled function may call only those in its own file, since numba's disk cache does not notice edits elsewhere.
+    """
+    try:
+        return cast(_Function, numba.njit(function, cache=True, nogil=True, error_model="numpy"))
+    except RuntimeError:  # No folder for the cache is writable.
+        return cast(_Function, numba.njit(function, nogil=True, error_model="numpy"))
