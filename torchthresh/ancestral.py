@@ -13,9 +13,9 @@ from torchthresh.distributions import PhyloThreshold
 from torchthresh.processes import Process
 from torchthresh.pruning.compiled import Ints
 from torchthresh.pruning.draft import Task
+from torchthresh.pruning.likelihood import log_likelihood
 from torchthresh.pruning.marginals import Marginals
 from torchthresh.pruning.methods import Spectral
-from torchthresh.pruning.problem import Problem
 from torchthresh.pruning.topology import topology_of
 from torchthresh.tree import Tree
 
@@ -52,25 +52,25 @@ class AncestralStates:
             value.clone() for value in (reduced.mean, liability.offset, model._thresholds, states)
         )
         self._stretch = torch.ones_like(self._centre) if reduced.stretch is None else reduced.stretch
-        self._likelihood = model._likelihood(states, reduced)
+        self._task, self._problem = model._task(), model._problem(states, reduced)
+        self._seen = self._marginals = Marginals(model._task(posterior=True), self._problem)
 
-        # With noise, what is thresholded is a node of its own, on a stalk below the tip.
-        noise = liability.noise(reduced)
-        stalks = noise.requires_grad or bool(noise.any())
-        variance, log_scale = reduced.variance, reduced.log_scale
-        if stalks:
-            batch = broadcast({"tip_variance": noise.shape[:-1], "process": variance.shape[:-1]})
-            variance = torch.cat([noise.expand(*batch, -1), variance.expand(*batch, -1)], dim=-1)
-            log_scale = None if log_scale is None else torch.cat([log_scale[..., : tree.num_tips], log_scale], dim=-1)
-        self._first_node = tree.num_tips * stalks
-        problem = Problem(variance, *model._bounds(states, reduced), log_scale)
-        self._marginals = Marginals(Task(topology_of(tree, stalks), model.method.tolerance, posterior=True), problem)
+        # With noise, a tip's liability is not what is thresholded: that becomes a node of its own, on a stalk.
+        noise, self._first_node = liability.noise(reduced), 0
+        if noise.requires_grad or noise.any():
+            batch = broadcast({"tip_variance": noise.shape[:-1], "process": reduced.variance.shape[:-1]})
+            variance = torch.cat([noise.expand(*batch, -1), reduced.variance.expand(*batch, -1)], dim=-1)
+            scale = reduced.log_scale
+            scale = None if scale is None else torch.cat([scale[..., : tree.num_tips], scale], dim=-1)
+            task = Task(topology_of(tree, stalks=True), model.method.tolerance, posterior=True)
+            self._marginals = Marginals(task, self._problem._replace(variance=variance, log_scale=scale))
+            self._first_node = tree.num_tips
 
     @cached_property
     @_as_when_called
     def log_likelihood(self) -> Tensor:
         """`[...]` The log probability of the data."""
-        return self._placement.result(self._likelihood())
+        return self._placement.result(log_likelihood(self._task, self._problem))
 
     @cached_property
     @_as_when_called
@@ -95,7 +95,7 @@ class AncestralStates:
         num_tips, nodes = self._tree.num_tips, np.arange(self._tree.num_nodes)
         offset = nn.functional.pad(self._offset.expand(*self._offset.shape[:-1], num_tips), (0, len(nodes) - num_tips))
         cuts = (self._thresholds[..., None, :] - (self._centre + offset)[..., None]) * self._stretch[..., None]
-        below = self._marginals.ask(lambda d, x: d.cdf(x), np.where(nodes < num_tips, nodes, nodes + self._first_node), cuts)
+        below = self._seen.ask(lambda d, x: d.cdf(x), nodes, cuts)
         probs = torch.diff(below, prepend=torch.zeros_like(below[..., :1]), append=torch.ones_like(below[..., :1]))
         probs = probs.clamp(min=0.0)
         probs = probs / probs.sum(-1, keepdim=True)
@@ -130,7 +130,7 @@ class AncestralStates:
     @cached_property
     def _moments(self) -> Tensor:
         nodes = np.arange(self._tree.num_nodes) + self._first_node
-        return self._marginals.ask(lambda d, x: d.moments(x), nodes, self._centre.new_zeros(2))
+        return self._marginals.ask(lambda d, order: d.cumulant(order), nodes, self._centre.new_tensor([1, 2]))
 
     def _prepare(
         self, name: str, given: Value, domain: Domain, nodes: Nodes

@@ -1,8 +1,7 @@
 """The threshold model as a Pyro distribution."""
 
 import copy
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -104,7 +103,8 @@ class PhyloThreshold(TorchDistribution):
     def log_prob(self, value: Value) -> Tensor:
         """The log probability of `[..., num_tips]` states, within the method's tolerance; minus infinity if impossible."""
         model, states, shape = self._meeting(value)
-        return model._placement.result(model._likelihood(states, model._liability.reduce())()).expand(shape)
+        result = log_likelihood(model._task(), model._problem(states, model._liability.reduce()))
+        return model._placement.result(result).expand(shape)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:  # type: ignore[override]
         with torch.no_grad():
@@ -153,13 +153,13 @@ class PhyloThreshold(TorchDistribution):
                 "A trait with more states needs more thresholds."
             )
 
-    def _bounds(self, states: Tensor, reduced: Reduced) -> tuple[Tensor, Tensor]:
-        tips = slice(self.tree.num_tips)
-        stretch = None if reduced.stretch is None else reduced.stretch[..., tips]
-        return intervals(states, self._thresholds, reduced.mean[..., tips] + self._liability.offset, stretch)
+    def _task(self, posterior: bool = False) -> Task:
+        return Task(topology_of(self.tree), self.method.tolerance, posterior)
 
-    def _likelihood(self, states: Tensor, reduced: Reduced) -> Callable[[], Tensor]:
-        """The log-likelihood at the parameters' present values, to be computed when called."""
-        noise = torch.nn.functional.pad(self._liability.noise(reduced), (0, self.tree.num_nodes - self.tree.num_tips))
-        problem = Problem(reduced.variance + noise, *self._bounds(states, reduced), reduced.log_scale)
-        return partial(log_likelihood, Task(topology_of(self.tree), self.method.tolerance), problem)
+    def _problem(self, states: Tensor, reduced: Reduced) -> Problem:
+        """The tips' noise lengthens their branches."""
+        tree, tips = self.tree, slice(self.tree.num_tips)
+        noise = torch.nn.functional.pad(self._liability.noise(reduced), (0, tree.num_nodes - tree.num_tips))
+        stretch = None if reduced.stretch is None else reduced.stretch[..., tips]
+        lower, upper = intervals(states, self._thresholds, reduced.mean[..., tips] + self._liability.offset, stretch)
+        return Problem(reduced.variance + noise, lower, upper, reduced.log_scale)

@@ -33,8 +33,8 @@ class Points(NamedTuple):
     def quantile(self, p: Tensor) -> Tensor:
         return self.value.expand_as(p)
 
-    def moments(self, _: Tensor) -> Tensor:
-        return torch.cat([self.value, torch.zeros_like(self.value)], dim=1)
+    def cumulant(self, order: Tensor) -> Tensor:
+        return torch.where(order == 1, self.value, 0.0)
 
 
 class Densities(NamedTuple):
@@ -66,10 +66,10 @@ class Densities(NamedTuple):
     def density(self, x: Tensor) -> Tensor:
         return self._density(self._angle(x)).clamp(min=0.0) * self.unit
 
-    def moments(self, _: Tensor) -> Tensor:
-        """The mean and the variance, as two columns."""
+    def cumulant(self, order: Tensor) -> Tensor:
+        """The mean for order 1, and the variance for order 2."""
         mean, variance = self._moments()
-        return torch.cat([self.shift + mean / self.unit, variance / self.unit**2], dim=1)
+        return torch.where(order == 1, self.shift + mean / self.unit, variance / self.unit**2)
 
     def quantile(self, p: Tensor) -> Tensor:
         """Newton's method, within a bracket that starts from Cantelli's inequality."""

@@ -34,18 +34,14 @@ def room_to_recurse(levels: int) -> Iterator[None]:
 
 
 def parse(text: str, schema: str) -> list[Any]:
-    """All the trees in Newick, NEXUS or NeXML text, as DendroPy objects."""
+    """All the trees in Newick or NeXML text, as DendroPy objects."""
     import dendropy
 
-    options: dict[str, Any] = {}
-    if schema != "nexml":
-        options = {"preserve_underscores": True, "extract_comment_metadata": False}
-    if schema == "newick":
-        # With no taxon objects, repeated names reach Tree's own check, and 'a' and 'A' are two tips.
-        options |= {"suppress_leaf_node_taxa": True, "terminating_semicolon_required": False}
-    if schema == "nexus":
-        namespace = dendropy.TaxonNamespace(is_case_sensitive=False)
-        options |= {"taxon_namespace": namespace}
+    # With no taxon objects, repeated names reach Tree's own check, and 'a' and 'A' are two tips.
+    newick = {"preserve_underscores": True, "suppress_leaf_node_taxa": True, "extract_comment_metadata": False}
+    options = newick if schema == "newick" else {}
+    if schema == "newick" and not text.rstrip().endswith(";"):
+        text += ";"
     try:
         with room_to_recurse(text.count("(")):
             return list(dendropy.TreeList.get(data=text, schema=schema, **options))
@@ -55,11 +51,7 @@ def parse(text: str, schema: str) -> list[Any]:
 
 def _reason(error: Exception) -> str:
     reason = " ".join(str(getattr(error, "message", None) or error).split())
-    if "Duplicate" in type(error).__name__:
-        reason = f"a tip name is repeated: {reason.rpartition(': ')[2]}"
-    line, column = getattr(error, "line_num", None), getattr(error, "col_num", None)
-    place = f" (line {line}, column {column})" if line else ""
-    return f"{reason[:200]}{place}. Check that the file is whole, and that names with spaces or punctuation are quoted."
+    return f"{reason[:200]}. Check that the file is whole, and that names with spaces or punctuation are quoted."
 
 
 def from_dendropy(tree: Any) -> Arrays:
@@ -79,7 +71,13 @@ def from_dendropy(tree: Any) -> Arrays:
 
 
 def from_biopython(tree: Any) -> Arrays:
-    return _flatten(tree.root, lambda clade: clade.clades, lambda clade: clade.branch_length, lambda clade: clade.name)
+    return _flatten(tree.root, lambda clade: clade.clades, lambda clade: clade.branch_length, _clade_name)
+
+
+def _clade_name(clade: Any) -> str | None:
+    """phyloXML may name a tip only through its taxonomy or its sequence."""
+    taxa = [taxon.scientific_name or taxon.code for taxon in getattr(clade, "taxonomies", [])]
+    return next(filter(None, [clade.name, *taxa, *(sequence.name for sequence in getattr(clade, "sequences", []))]), None)
 
 
 def _flatten(
