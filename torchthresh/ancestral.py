@@ -1,6 +1,8 @@
 """The posterior of the liability at every node, given the states at the tips."""
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
@@ -12,7 +14,8 @@ from torchthresh.arguments import Domain, Placement, Value, broadcast
 from torchthresh.distributions import PhyloThreshold
 from torchthresh.processes import Process
 from torchthresh.pruning.compiled import Ints
-from torchthresh.pruning.draft import Task
+from torchthresh.pruning.draws import joint_draws
+from torchthresh.pruning.leave_out import leave_one_out
 from torchthresh.pruning.likelihood import log_likelihood
 from torchthresh.pruning.marginals import Marginals
 from torchthresh.pruning.methods import Spectral
@@ -43,16 +46,18 @@ class AncestralStates:
     Impossible data give NaN, with a warning.
     """
 
-    def __init__(self, distribution: PhyloThreshold, y: Value) -> None:
-        model, states, self._batch = distribution._meeting(y)
+    def __init__(self, distribution: PhyloThreshold, y: Value, weighted: bool = False) -> None:
+        model, evidence, self._batch = distribution._meeting(y, weighted)
         tree, liability, reduced = model.tree, model._liability, model._liability.reduce()
         self._tree, self._placement, self._grad_enabled = tree, model._placement, torch.is_grad_enabled()
         # Copies, since an optimiser may change the parameters in place before anything is asked for.
-        self._centre, self._offset, self._thresholds, self._states = (
-            value.clone() for value in (reduced.mean, liability.offset, model._thresholds, states)
+        self._centre, self._offset, self._thresholds = (
+            value.clone() for value in (reduced.mean, liability.offset, model._thresholds)
         )
+        self._certain = torch.where(evidence.lowest == evidence.highest, evidence.lowest, torch.nan)
+        self._log_factors = evidence.log_factors()
         self._stretch = torch.ones_like(self._centre) if reduced.stretch is None else reduced.stretch
-        self._task, self._problem = model._task(), model._problem(states, reduced)
+        self._task, self._problem = model._task(), model._problem(evidence, reduced)
         self._seen = self._marginals = Marginals(model._task(posterior=True), self._problem)
 
         # With noise, a tip's liability is not what is thresholded: that becomes a node of its own, on a stalk.
@@ -62,7 +67,7 @@ class AncestralStates:
             variance = torch.cat([noise.expand(*batch, -1), reduced.variance.expand(*batch, -1)], dim=-1)
             scale = reduced.log_scale
             scale = None if scale is None else torch.cat([scale[..., : tree.num_tips], scale], dim=-1)
-            task = Task(topology_of(tree, stalks=True), model.method.tolerance, posterior=True)
+            task = replace(model._task(posterior=True), topology=topology_of(tree, stalks=True))
             self._marginals = Marginals(task, self._problem._replace(variance=variance, log_scale=scale))
             self._first_node = tree.num_tips
 
@@ -70,7 +75,7 @@ class AncestralStates:
     @_as_when_called
     def log_likelihood(self) -> Tensor:
         """`[...]` The log probability of the data."""
-        return self._placement.result(log_likelihood(self._task, self._problem))
+        return self._placement.result(log_likelihood(self._task, self._problem) + self._log_factors.sum(-1))
 
     @cached_property
     @_as_when_called
@@ -99,7 +104,7 @@ class AncestralStates:
         probs = torch.diff(below, prepend=torch.zeros_like(below[..., :1]), append=torch.ones_like(below[..., :1]))
         probs = probs.clamp(min=0.0)
         probs = probs / probs.sum(-1, keepdim=True)
-        states = nn.functional.pad(self._states, (0, len(nodes) - num_tips), value=torch.nan)[..., None]
+        states = nn.functional.pad(self._certain, (0, len(nodes) - num_tips), value=torch.nan)[..., None]
         seen = (states == torch.arange(probs.shape[-1], device=probs.device)).to(probs.dtype)
         return self._placement.result(torch.where(states.isnan() | probs.isnan(), probs, seen))
 
@@ -126,6 +131,22 @@ class AncestralStates:
         """The liability below which the posterior has each probability. Shapes are those of `density`."""
         p, index, centre, stretch, shaped = self._prepare("probs", probs, _PROBABILITY, nodes)
         return shaped(centre + self._marginals.ask(lambda d, p: d.quantile(p), index, p) / stretch)
+
+    @cached_property
+    def loo_log_probs(self) -> Tensor:
+        """`[..., num_tips]` The log probability of each tip's data given all the others, at these parameters.
+
+        It is 0 at a missing tip, and has no gradient.
+        """
+        with torch.no_grad():
+            return self._placement.result(leave_one_out(self._task, self._problem) + self._log_factors)
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """`[*sample_shape, ..., num_nodes]` Independent joint draws of all liabilities. They follow `torch.manual_seed`."""
+        with torch.no_grad():
+            draws = joint_draws(*self._marginals.source, math.prod(sample_shape))[..., self._first_node :]
+            draws = (draws.movedim(-2, 0) + self._centre).reshape(*sample_shape, *self._batch, self._tree.num_nodes)
+            return self._placement.result(draws)
 
     @cached_property
     def _moments(self) -> Tensor:
@@ -205,14 +226,24 @@ class AncestralPosterior(nn.Module):
         # Numbers have no device, so this remembers where `.to()` has sent the module.
         self.register_buffer("_anchor", torch.empty(0, dtype=torch.int64, device=model._placement.device), persistent=False)
 
-    def forward(self, y: Value) -> AncestralStates:
-        """The posterior given `[..., num_tips]` states, with NaN where a tip is missing."""
+    def forward(self, y: Value | None = None, *, weights: Value | None = None) -> AncestralStates:
+        """The posterior given the tips.
+
+        Args:
+            y: `[..., num_tips]` States, with NaN where a tip is missing.
+            weights: `[..., num_tips, num_states]` In place of `y`, as for `PhyloThreshold.log_prob_weights`.
+        """
+        if (y is None) == (weights is None):
+            raise ValueError("Give either y or weights.")
         process = self._process._replace(**{name: self._held(name) for name in self._process._parameters()})
         arguments = {name: self._held(name) for name in self._names}
         model = PhyloThreshold(self.tree, process, **arguments, method=self.method, validate_args=self._validate_args)
-        if not isinstance(y, Tensor):
-            y = Placement(self._anchor.device, None).tensor("y", y)
-        return AncestralStates(model, y if self._anchor.is_cpu else y.to(self._anchor.device))
+        data = weights if y is None else y
+        if not isinstance(data, Tensor):
+            data = Placement(self._anchor.device, None).tensor("y", data)
+        shape = self.tree.num_tips, model.num_states
+        weighted = y is None or (data.shape[-2:] == shape and shape[0] != shape[1])
+        return AncestralStates(model, data if self._anchor.is_cpu else data.to(self._anchor.device), weighted)
 
     def extra_repr(self) -> str:
         return f"{self.tree!r}, {type(self._process).__name__}"

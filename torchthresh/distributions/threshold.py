@@ -9,14 +9,13 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchthresh.arguments import INCREASING, Placement, Value, broadcast, ending_in
+from torchthresh.arguments import INCREASING, NONNEGATIVE, Placement, Value, broadcast, ending_in
 from torchthresh.distributions.liability import Liability, Reduced
-from torchthresh.observations import StateOrMissing, intervals, states_of
+from torchthresh.observations import Evidence, StateOrMissing, intervals, states_of
 from torchthresh.processes import Brownian, GaussianProcess, Process
-from torchthresh.pruning.draft import Task
 from torchthresh.pruning.likelihood import log_likelihood
 from torchthresh.pruning.methods import Spectral
-from torchthresh.pruning.problem import Problem
+from torchthresh.pruning.problem import Problem, Task
 from torchthresh.pruning.topology import topology_of
 from torchthresh.tree import Tree
 
@@ -102,9 +101,18 @@ class PhyloThreshold(TorchDistribution):
 
     def log_prob(self, value: Value) -> Tensor:
         """The log probability of `[..., num_tips]` states, within the method's tolerance; minus infinity if impossible."""
-        model, states, shape = self._meeting(value)
-        result = log_likelihood(model._task(), model._problem(states, model._liability.reduce()))
-        return model._placement.result(result).expand(shape)
+        return self._log_prob(value, weighted=False)
+
+    def log_prob_weights(self, weights: Value) -> Tensor:
+        """The log-likelihood of uncertain or polymorphic tips. In a Pyro model, pass it to `pyro.factor`.
+
+        This is the logarithm of the sum, over all patterns of states, of the pattern's probability times each tip's
+        weight for its state. So 1 and 0 say which states a tip may have, and all 1 is a missing tip.
+
+        Args:
+            weights: `[..., num_tips, num_states]` At least 0. They are data, and have no gradient.
+        """
+        return self._log_prob(weights, weighted=True)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:  # type: ignore[override]
         with torch.no_grad():
@@ -132,16 +140,37 @@ class PhyloThreshold(TorchDistribution):
         if self._thresholds.shape[-1] == 0:
             raise ValueError("thresholds is empty. A trait with two states has one threshold: (0.0,).")
 
-    def _meeting(self, value: Value) -> tuple["PhyloThreshold", Tensor, torch.Size]:
-        """This distribution and some states, on one device, and their joint batch shape."""
-        model, placement = copy.copy(self), self._placement_with(value)
-        model._placement = placement
-        if placement.device != self._placement.device:
-            model._place(placement)
-        states = ending_in("value", placement.tensor("value", value), (self.tree.num_tips,), "a state for each tip")
+    def _log_prob(self, value: Value, weighted: bool) -> Tensor:
+        model, evidence, shape = self._meeting(value, weighted)
+        result = log_likelihood(model._task(), model._problem(evidence, model._liability.reduce()))
+        return model._placement.result(result + evidence.log_factors().sum(-1) if weighted else result).expand(shape)
+
+    def _meeting(self, value: Value, weighted: bool) -> tuple["PhyloThreshold", Evidence, torch.Size]:
+        """This distribution and some states or weights, on one device, and their joint batch shape."""
+        model, placement = self, self._placement_with(value)
+        if placement != self._placement:
+            model = copy.copy(self)
+            model._placement = placement
+            if placement.device != self._placement.device:
+                model._place(placement)
+        if weighted:
+            evidence = Evidence.of_weights(self._checked_weights(placement.tensor("weights", value)))
+        else:
+            states = ending_in("value", placement.tensor("value", value), (self.tree.num_tips,), "a state for each tip")
+            if self._validate_args:
+                self._check_states(states)
+            evidence = Evidence(states, states)
+        return model, evidence, broadcast({"value": evidence.lowest.shape[:-1], "the parameters": self.batch_shape})
+
+    def _checked_weights(self, weights: Tensor) -> Tensor:
+        shape = self.tree.num_tips, self.num_states
+        if weights.shape[-2:] != shape:
+            raise ValueError(f"weights must end in {shape}, a row for each tip and a column for each state, not {tuple(weights.shape)}.")
+        if weights.requires_grad:
+            raise ValueError("weights are data, and have no gradient. Detach them, or model errors with tip_variance.")
         if self._validate_args:
-            self._check_states(states)
-        return model, states, broadcast({"value": states.shape[:-1], "the parameters": self.batch_shape})
+            NONNEGATIVE.check("weights", torch.where(weights.isnan().all(-1, keepdim=True), 1.0, weights))
+        return weights
 
     def _check_states(self, states: Tensor) -> None:
         valid = StateOrMissing(self.num_states).check(states)
@@ -154,12 +183,13 @@ class PhyloThreshold(TorchDistribution):
             )
 
     def _task(self, posterior: bool = False) -> Task:
-        return Task(topology_of(self.tree), self.method.tolerance, posterior)
+        return Task(topology_of(self.tree), self.method.tolerance, self.method.executor == "auto", posterior)
 
-    def _problem(self, states: Tensor, reduced: Reduced) -> Problem:
+    def _problem(self, evidence: Evidence, reduced: Reduced) -> Problem:
         """The tips' noise lengthens their branches."""
         tree, tips = self.tree, slice(self.tree.num_tips)
         noise = torch.nn.functional.pad(self._liability.noise(reduced), (0, tree.num_nodes - tree.num_tips))
         stretch = None if reduced.stretch is None else reduced.stretch[..., tips]
-        lower, upper = intervals(states, self._thresholds, reduced.mean[..., tips] + self._liability.offset, stretch)
-        return Problem(reduced.variance + noise, lower, upper, reduced.log_scale)
+        lower, upper, cuts = intervals(evidence, self._thresholds, reduced.mean[..., tips] + self._liability.offset, stretch)
+        weights = None if evidence.weights is None else evidence.weights.flatten(-2)
+        return Problem(reduced.variance + noise, lower, upper, reduced.log_scale, cuts, weights)

@@ -23,3 +23,18 @@ def compiled(function: _Function) -> _Function:
         return cast(_Function, numba.njit(function, cache=True, nogil=True, error_model="numpy"))
     except RuntimeError:  # No folder for the cache is writable.
         return cast(_Function, numba.njit(function, nogil=True, error_model="numpy"))
+
+
+def inlined(function: _Function) -> _Function:
+    """A small helper that only compiled functions call, and that becomes part of them."""
+    return cast(
+        _Function,
+        numba.njit(function, forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False),
+    )
+
+
+def leaf(function: _Function) -> _Function:
+    """A function that only compiled functions call, and that allocates nothing, so need not count references."""
+    return cast(
+        _Function, numba.njit(function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+    )

@@ -6,12 +6,13 @@ Every method takes `[count, columns]` arguments and gives as many answers.
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchthresh.pruning import series
+from torchthresh.pruning import kernels, series
+from torchthresh.pruning.compiled import Floats, Ints
 
-_SERIES_RADIUS, _SERIES_TERMS = 0.5, 15
 _MAX_ITERATIONS = 80
 
 
@@ -23,6 +24,9 @@ class Points(NamedTuple):
     @property
     def terms(self) -> int:
         return 1
+
+    def take(self, rows: Tensor) -> "Points":
+        return Points(self.value[rows])
 
     def cdf(self, x: Tensor) -> Tensor:
         return (self.value <= x).to(x.dtype)
@@ -37,28 +41,90 @@ class Points(NamedTuple):
         return torch.where(order == 1, self.value, 0.0)
 
 
-class Densities(NamedTuple):
-    """A Fourier series times `series.box(slope, lower, upper)`, in the angle `(x - shift) * unit`.
+class TensorSeries(NamedTuple):
+    """`[count, K]` Fourier series, and the integrals of them that `Densities` needs."""
 
-    The product has mean 1 over the window. At an observed tip the series is the outside message, and the box supplies
-    the sharp edges exactly. Elsewhere the box is flat and fills the window.
-    """
-
-    smooth: Tensor
-    slope: Tensor
-    lower: Tensor
-    upper: Tensor
-    shift: Tensor
-    unit: Tensor
-
-    @classmethod
-    def normalised(cls, smooth: Tensor, slope: Tensor, lower: Tensor, upper: Tensor, shift: Tensor, unit: Tensor) -> "Densities":
-        total = series.inner(smooth, series.box(slope, lower, upper, series.frequencies(smooth)))
-        return cls(smooth / total[:, None], slope, lower, upper, shift, unit)
+    coefficients: Tensor
 
     @property
     def terms(self) -> int:
-        return self.smooth.shape[1]
+        """The size of the temporary arrays, for each series and column."""
+        return self.coefficients.shape[1]
+
+    def take(self, rows: Tensor) -> "TensorSeries":
+        return TensorSeries(self.coefficients[rows])
+
+    def at(self, angle: Tensor) -> Tensor:
+        return series.evaluate(self.coefficients[:, None], angle)
+
+    def box_means(self, slope: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        """The mean of each series under `series.box`, for each column of `upper`."""
+        boxes = series.box(slope[..., None], lower[..., None], upper[..., None], series.frequencies(self.coefficients))
+        return series.inner(self.coefficients[:, None], boxes)
+
+    def power_integrals(self, slope: Tensor, start: Tensor, span: Tensor) -> Tensor:
+        """`[count, 3]` The integrals of `u^j exp(-slope span u) f(start + span u)` over `u` from 0 to 1."""
+        k = series.frequencies(self.coefficients)
+        terms = self.coefficients * torch.complex((k * start).cos(), (k * start).sin())
+        z = torch.complex((slope * span).expand(terms.shape), -k * span)
+        small = z.abs() < kernels.SERIES_RADIUS
+        near, far = z[small], torch.where(small, 1.0, z)
+        end, integral, results = torch.exp(-far), torch.ones_like(far), []
+        for j in range(3):
+            integral, expansion = (max(j, 1) * integral - end) / far, torch.zeros_like(near)
+            for n in reversed(range(kernels.SERIES_TERMS)):
+                expansion = 1 / (n + j + 1) - near * expansion / (n + 1)
+            products = (terms * integral.masked_scatter(small, expansion)).real
+            results.append(2 * products.sum(1) - products[:, 0])
+        return torch.stack(results, dim=1)
+
+
+class HostSeries(NamedTuple):
+    """The same for the series that compiled loops leave, which have no gradient."""
+
+    coefficients: Floats
+    places: Ints
+
+    @property
+    def terms(self) -> int:
+        return 1
+
+    def take(self, rows: Tensor) -> "HostSeries":
+        return HostSeries(self.coefficients, self.places[rows.numpy()])
+
+    def at(self, angle: Tensor) -> Tensor:
+        return torch.from_numpy(kernels.values_at(*self, *_arrays(angle)))
+
+    def box_means(self, slope: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        return torch.from_numpy(kernels.box_means(*self, *_arrays(slope, lower, upper)))
+
+    def power_integrals(self, slope: Tensor, start: Tensor, span: Tensor) -> Tensor:
+        return torch.from_numpy(kernels.power_integrals(*self, *_arrays(slope, start, span)))
+
+
+def _arrays(*tensors: Tensor) -> list[Floats]:
+    return [np.ascontiguousarray(tensor.numpy()) for tensor in tensors]
+
+
+class Densities(NamedTuple):
+    """A Fourier series times some pieces, in the angle `(x - shift) * unit`. The product has mean 1 over the window.
+
+    At an observed tip the series is the outside message, and the pieces supply the sharp edges exactly. Elsewhere one
+    flat piece fills the window.
+    """
+
+    smooth: TensorSeries | HostSeries
+    pieces: series.Pieces
+    shift: Tensor
+    unit: Tensor
+
+    @property
+    def terms(self) -> int:
+        return self.smooth.terms
+
+    def take(self, rows: Tensor) -> "Densities":
+        pieces = series.Pieces(*(part[rows] for part in self.pieces))
+        return Densities(self.smooth.take(rows), pieces, self.shift[rows], self.unit[rows])
 
     def cdf(self, x: Tensor) -> Tensor:
         return self._cdf(self._angle(x)).clamp(0.0, 1.0)
@@ -75,8 +141,8 @@ class Densities(NamedTuple):
         """Newton's method, within a bracket that starts from Cantelli's inequality."""
         with torch.no_grad():
             mean, variance = self._moments()
-            low = torch.maximum(self.lower, mean - (variance * (1 - p) / p).sqrt())
-            high = torch.minimum(self.upper, mean + (variance * p / (1 - p)).sqrt())
+            low = torch.maximum(self._lowest(), mean - (variance * (1 - p) / p).sqrt())
+            high = torch.minimum(self._highest(), mean + (variance * p / (1 - p)).sqrt())
             angle = (mean + variance.sqrt() * torch.special.ndtri(p)).clamp(low, high)
             for _ in range(_MAX_ITERATIONS):
                 excess = self._cdf(angle) - p
@@ -85,7 +151,7 @@ class Densities(NamedTuple):
                 angle, last = torch.where((low <= newton) & (newton <= high), newton, (low + high) / 2), angle
                 if ((angle - last).abs() <= 1e-9 * variance.sqrt() + 1e-15).all():
                     break
-        if torch.is_grad_enabled() and (self.smooth.requires_grad or p.requires_grad):
+        if torch.is_grad_enabled() and isinstance(self.smooth, TensorSeries):
             # Steps of size 0 that carry the implicit derivatives: two give every order up to the third.
             for _ in range(2):
                 excess = self._cdf(angle) - p
@@ -96,47 +162,38 @@ class Densities(NamedTuple):
         """Points beyond the window are brought to just outside it, so that infinities have gradient 0."""
         return ((x - self.shift) * self.unit).clamp(-4.0, 4.0)
 
+    def _lowest(self) -> Tensor:
+        return self.pieces.lower[:, :1]
+
+    def _highest(self) -> Tensor:
+        return torch.where(self.pieces.heights > 0, self.pieces.upper, -math.pi).amax(1, keepdim=True)
+
     def _cdf(self, angle: Tensor) -> Tensor:
-        within = (self.lower < angle) & (angle < self.upper)
-        cut = torch.where(within, angle, self.upper)
-        part = series.box(self.slope[..., None], self.lower[..., None], cut[..., None], series.frequencies(self.smooth))
-        share = self._height(series.box_peak(self.slope, self.lower, cut)) * series.box_mass(self.slope, cut - self.lower)
-        return torch.where(within, share * series.inner(self.smooth[:, None], part), (angle >= self.upper).to(angle.dtype))
+        result = torch.zeros_like(angle)
+        for piece in self.pieces.each():
+            slope, lower, upper, _ = piece
+            cut = torch.where((lower < angle) & (angle < upper), angle, upper)
+            mass = piece.height(series.box_peak(slope, lower, cut)) * series.box_mass(slope, cut - lower)
+            result = result + torch.where(lower < angle, mass * self.smooth.box_means(slope, lower, cut), 0.0)
+        return torch.where(angle >= self._highest(), 1.0, result)
 
     def _density(self, angle: Tensor) -> Tensor:
-        within = (self.lower <= angle) & (angle <= self.upper)
-        angle = torch.where(within, angle, self.upper)
-        return torch.where(within, self._height(angle) * series.evaluate(self.smooth[:, None], angle) / (2 * math.pi), 0.0)
-
-    def _height(self, angle: Tensor) -> Tensor:
-        return series.box_height(self.slope, self.lower, self.upper, angle)
+        factor = torch.zeros_like(angle)
+        for piece in self.pieces.each():
+            within = (piece.lower < angle) & (angle <= piece.upper)
+            factor = factor + torch.where(within, piece.height(torch.where(within, angle, piece.upper)), 0.0)
+        return factor * self.smooth.at(angle) / (2 * math.pi)
 
     def _moments(self) -> tuple[Tensor, Tensor]:
-        """Integrate powers of the distance from the box's peak, term by term."""
-        peak, width = series.box_peak(self.slope, self.lower, self.upper), self.upper - self.lower
-        span, k = torch.where(self.slope > 0, width, -width), series.frequencies(self.smooth)
-        terms = self.smooth * torch.complex((k * peak).cos(), (k * peak).sin())
-        total, first, second = (
-            2 * (product := (terms * integral).real).sum(1, keepdim=True) - product[:, :1]
-            for integral in _power_integrals(torch.complex((self.slope * span).expand(terms.shape), -k * span))
-        )
-        return peak + span * first / total, span**2 * (second / total - (first / total) ** 2).clamp(min=0.0)
+        """Moments are taken about the first piece's peak, so that a very narrow posterior keeps its digits."""
+        centre = series.box_peak(self.pieces.slope, self.pieces.lower[:, :1], self.pieces.upper[:, :1])
+        total = first = second = torch.zeros_like(centre)
+        for slope, lower, upper, height in self.pieces.each():
+            peak, span = series.box_peak(slope, lower, upper), torch.where(slope > 0, upper - lower, lower - upper)
+            mass, lever, inertia = (self.smooth.power_integrals(slope, peak, span) * height * span.abs()).split(1, dim=1)
+            total, first = total + mass, first + (peak - centre) * mass + span * lever
+            second = second + (peak - centre) * ((peak - centre) * mass + 2 * span * lever) + span**2 * inertia
+        return centre + first / total, (second / total - (first / total) ** 2).clamp(min=0.0)
 
 
 Distributions = Points | Densities
-
-
-def _power_integrals(z: Tensor) -> list[Tensor]:
-    """The integrals of `u^j exp(-z u)` from 0 to 1, for `j` = 0, 1, 2."""
-    small = z.abs() < _SERIES_RADIUS
-    near, far = z[small], torch.where(small, 1.0, z)
-    end = torch.exp(-far)
-    integrals = [(1 - end) / far]
-    for j in (1, 2):
-        integrals.append((j * integrals[-1] - end) / far)
-    for j in range(3):
-        total = torch.zeros_like(near)
-        for n in reversed(range(_SERIES_TERMS)):
-            total = 1 / (math.factorial(n) * (n + j + 1)) - near * total
-        integrals[j] = integrals[j].masked_scatter(small, total)
-    return integrals

@@ -1,47 +1,16 @@
-"""The first half of planning: simplify each problem, tilt it, and see how smooth its messages are."""
+"""The first half of planning: simplify each problem, see how smooth and how wide its messages are, and tilt it."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from torchthresh.pruning.compiled import Floats
+from torchthresh.pruning.boxes import Boxes, softness
+from torchthresh.pruning.compiled import Floats, Ints, compiled
 from torchthresh.pruning.merge import Merged, merge
+from torchthresh.pruning.problem import Task
 from torchthresh.pruning.resistance import resistances
 from torchthresh.pruning.tilt import Tilt, find_tilt
-from torchthresh.pruning.topology import Topology
-
-
-@dataclass(frozen=True, eq=False)
-class Task:
-    """What is the same for every problem in a batch."""
-
-    topology: Topology
-    tolerance: float
-    posterior: bool = False
-    """Whether every node's posterior is wanted, rather than the likelihood."""
-
-    @property
-    def cutoff(self) -> float:
-        """Frequencies and tails are dropped where they fall below `exp(-cutoff)`. Each tip may add to the error."""
-        return -math.log(self.tolerance * min(1e-2, 20 / len(self.topology.tip_names)))
-
-    @property
-    def reach(self) -> float:
-        """A window's half-width, in standard deviations. The margin is for a tilt that is slightly off centre."""
-        return math.sqrt(2 * self.cutoff) + 1.0
-
-
-class Boxes(NamedTuple):
-    """A batch of problems, as `[batch, slots]` arrays. See `torchthresh.pruning.problem`."""
-
-    variance: Floats
-    log_scale: Floats
-    lower: Floats
-    upper: Floats
-    unit: Floats
-    """`[batch, 1]` The arrays above are in this unit, which keeps squares from overflowing."""
 
 
 class Draft(NamedTuple):
@@ -49,28 +18,68 @@ class Draft(NamedTuple):
 
     boxes: Boxes
     gain: Floats
+    """What a slot's branch multiplies its parent's liability by."""
     merged: Merged
-    tilt: Tilt
-    ground: Floats
     resistance: Floats
+    prior_spread: Floats
+    log_width: Floats
+    """The half-width, in each slot's own scale, of the window that holds every prior and so every posterior."""
+    tilt: Tilt
 
 
 def make_draft(task: Task, boxes: Boxes) -> Draft:
     tree = task.topology
-    gain = np.exp(boxes.log_scale[:, tree.parent] - boxes.log_scale)
+    gain, prior_spread = _prior(tree.parent, boxes.variance, boxes.log_scale)
     merged = merge(tree.parent, boxes.variance, boxes.log_scale, boxes.lower, boxes.upper)
-    observed = np.isfinite(merged.lower) | np.isfinite(merged.upper)
-    # EP has nothing to find in an impossible problem, and would search for long.
-    hopeless = merged.conflict[:, :1] >= 0
-    tilt = find_tilt(tree, np.where(hopeless, np.nan, boxes.variance), gain, merged.lower, merged.upper)
-    ground = np.where(observed, 0.0, np.inf)
-    resistance = resistances(tree.parent, tree.left, tree.right, boxes.variance, gain, ground, task.posterior)
-    return Draft(boxes, gain, merged, tilt, ground, resistance)
+    resistance = resistances(tree.parent, tree.left, tree.right, boxes.variance, gain, merged.ground, task.posterior)
+    log_width = _log_width(prior_spread, boxes.log_scale, resistance, task.reach)
+    cores = _cores(tree.tips, boxes, merged, log_width)
+    tilt = find_tilt(tree, boxes.variance, gain, merged.lower, merged.upper, cores, merged.conflict[:, 0] < 0)
+    return Draft(boxes, gain, merged, resistance, prior_spread, log_width, tilt)
 
 
-_Arrays = TypeVar("_Arrays", bound=tuple[Any, ...])
+@compiled
+def _prior(parent: Ints, variance: Floats, log_scale: Floats) -> tuple[Floats, Floats]:
+    gain, total = np.ones(variance.shape), np.zeros(variance.shape)
+    for b in range(len(variance)):
+        for v in range(len(parent) - 2, -1, -1):
+            if log_scale[b, v] != log_scale[b, parent[v]]:
+                gain[b, v] = math.exp(log_scale[b, parent[v]] - log_scale[b, v])
+            total[b, v] = gain[b, v] ** 2 * total[b, parent[v]] + variance[b, v]
+    return gain, np.sqrt(total)
 
 
-def select(arrays: _Arrays, rows: Any) -> _Arrays:
-    """Some rows of a named tuple of batched arrays, or of such tuples."""
-    return type(arrays)(*(select(item, rows) if isinstance(item, tuple) else item[rows] for item in arrays))
+@compiled
+def _log_width(spread: Floats, log_scale: Floats, resistance: Floats, reach: float) -> Floats:
+    result = np.empty(spread.shape)
+    for b in range(len(spread)):
+        unscaled, widest = 0.0, -np.inf
+        for v in range(spread.shape[1]):
+            if resistance[b, v] < np.inf and log_scale[b, v] == 0:
+                unscaled = max(unscaled, spread[b, v])
+            elif resistance[b, v] < np.inf:
+                widest = max(widest, math.log(spread[b, v]) + log_scale[b, v])
+        widest = max(widest, math.log(unscaled))
+        for v in range(spread.shape[1]):
+            result[b, v] = (widest + math.log(reach) if widest > -np.inf else 0.0) - log_scale[b, v]
+    return result
+
+
+def _cores(tips: Ints, boxes: Boxes, merged: Merged, log_width: Floats) -> Floats:
+    """`[batch, slots, 4]` For soft tips: the bounds of their likeliest states, and the hardest pull towards each.
+
+    Outside those states a soft tip's factor does not vanish, so a stronger tilt would outgrow it within the window.
+    """
+    if not boxes.weights.size:
+        return np.empty((len(log_width), 0, 4))
+    weights, states = boxes.weights, np.arange(boxes.weights.shape[-1])
+    likely = weights > 0.5
+    first, last = likely.argmax(-1)[..., None], states[-1] - likely[..., ::-1].argmax(-1)[..., None]
+    edges = np.pad(boxes.cuts, [(0, 0), (0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
+    lower = np.maximum(np.take_along_axis(edges, first, -1)[..., 0], merged.lower[:, tips])
+    upper = np.minimum(np.take_along_axis(edges, last + 1, -1)[..., 0], merged.upper[:, tips])
+    pulls = [(1 - np.log((weights * side).max(-1))) * np.exp(-log_width[:, tips]) for side in (states < first, states > last)]
+    cores = np.stack([merged.lower, merged.upper, *[np.full(log_width.shape, np.inf)] * 2], axis=-1)
+    usable = softness(weights) & (merged.ground[:, tips] == 0) & (lower < upper)
+    cores[:, tips] = np.where(usable[..., None], np.stack([lower, upper, *pulls], axis=-1), cores[:, tips])
+    return cores

@@ -5,69 +5,92 @@ tracer can freeze it. Every derivative is itself such a function, so all orders 
 plan's messages at a time.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchthresh.pruning import passes
-from torchthresh.pruning.draft import Task
+from torchthresh.pruning import fused, passes
 from torchthresh.pruning.fourier import FourierRule
 from torchthresh.pruning.plan import Planner
-from torchthresh.pruning.problem import Problem, on_host
+from torchthresh.pruning.problem import Packed, Problem, Task
+
+# Less work than this, in slots, is not worth a thread.
+_SLOTS_A_THREAD = 2**12
 
 
 def log_likelihood(task: Task, problem: Problem) -> Tensor:
     """`[*batch]` The log probability of the box: minus infinity if that is empty, and NaN for invalid inputs."""
-    packed, log_scale = problem.pack()
-    return _Value.apply(task, packed.requires_grad and torch.is_grad_enabled(), log_scale, packed)[0]
+    packed = problem.pack()
+    return _Value.apply(task, packed.free.requires_grad and torch.is_grad_enabled(), *packed)[0]
 
 
-def make_planner(task: Task, packed: Tensor, log_scale: Tensor | None) -> Planner:
-    return Planner(task, on_host(packed), None if log_scale is None else on_host(log_scale))
+def make_planner(task: Task, packed: Packed) -> Planner:
+    free, log_scale, weights = packed.on_host()
+    assert free is not None
+    return Planner(task, free, log_scale, weights)
 
 
-def _evaluate(task: Task, log_scale: Tensor | None, packed: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
+def _evaluate(task: Task, packed: Packed, with_gradient: bool) -> tuple[Tensor, Tensor]:
     """The value, and the gradient or an empty tensor. At minus infinity the gradient is 0."""
-    planner, flat = make_planner(task, packed, log_scale), packed.reshape(-1, packed.shape[-1])
-    value = flat.new_full(flat.shape[:1], -torch.inf)
+    planner, flat = make_planner(task, packed), packed.free.detach().reshape(-1, packed.free.shape[-1])
+    report, value, planned = planner.report, np.full(len(flat), np.nan), np.zeros(len(flat), dtype=bool)
     gradient = flat.new_zeros((len(flat), flat.shape[1] if with_gradient else 0))
-    planned = torch.zeros_like(value, dtype=torch.bool)
-    for plan in planner:
-        rows = torch.from_numpy(plan.rows).to(flat.device)
-        rule = FourierRule(task, plan, flat[rows], taped=False)
-        inside = passes.inside(rule, keep_trail=with_gradient)
-        value[rows], planned[rows] = rule.log_likelihood(inside), True
-        if with_gradient:
-            gradient[rows] = rule.gradient(passes.outside(rule, inside.trail))
-    lost = ~value.isfinite()
-    if lost.any():
-        if (lost & planned).any():
-            planner.give_up()
-        value = torch.where(lost, torch.from_numpy(planner.fallback).to(flat.device), value)
-        gradient[lost] = 0.0
-        gradient[value.isnan()] = torch.nan
-    planner.warn()
+    on_host = gradient.numpy() if flat.is_cpu and with_gradient else None
+    inference = torch.is_inference_mode_enabled()
+
+    def run(block: slice) -> None:
+        for plan in planner.plan(block):
+            planned[plan.rows] = plan.grids.constant != -np.inf
+            if plan.fused and flat.is_cpu:
+                value[plan.rows] = fused.log_likelihood(plan, report, on_host)
+                continue
+            with torch.inference_mode(inference):
+                rows = torch.from_numpy(plan.rows).to(flat.device)
+                rule = FourierRule(plan, flat[rows], taped=False)
+                inside = passes.inside(rule, keep_trail=with_gradient or planner.soft)
+                result = rule.log_likelihood(inside)
+                if inside.trail:
+                    gradient[rows] = rule.gradient(inside, report)[:, : gradient.shape[1]]
+                value[plan.rows] = result.cpu().numpy()
+
+    slots = len(flat) * len(task.topology.parent)
+    threads = min(torch.get_num_threads(), len(flat), slots // _SLOTS_A_THREAD) if task.compiled and flat.is_cpu else 1
+    if threads > 1:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(run, planner.blocks(at_least=2 * threads)))
+    else:
+        list(map(run, planner.blocks()))
+
+    if (lost := ~np.isfinite(value)).any():
+        report.failed |= bool((lost & planned).any())
+        value[lost] = planner.fallback[lost]
+        gradient[torch.from_numpy(lost).to(flat.device)] = 0.0
+        gradient[torch.from_numpy(np.isnan(value)).to(flat.device)] = torch.nan
+    report.warn()
     # Rounding can leave a certain event a hair above probability 1.
-    return value.clamp(max=0.0).view(packed.shape[:-1]), gradient.view(*packed.shape[:-1], gradient.shape[1])
+    batch = packed.free.shape[:-1]
+    return torch.from_numpy(np.minimum(value, 0.0).reshape(batch)).to(flat.device), gradient.view(*batch, gradient.shape[1])
 
 
-def _differentiate(task: Task, log_scale: Tensor | None, packed: Tensor, directions: tuple[Tensor, ...]) -> Tensor:
+def _differentiate(task: Task, packed: Packed, directions: tuple[Tensor, ...]) -> Tensor:
     """The gradient of the derivative along each of `directions` in turn, by autograd through the inside pass."""
-    planner, flat = make_planner(task, packed, log_scale), packed.detach().reshape(-1, packed.shape[-1])
+    planner, flat = make_planner(task, packed), packed.free.detach().reshape(-1, packed.free.shape[-1])
     result = torch.zeros_like(flat)
     for plan in planner:
         rows = torch.from_numpy(plan.rows).to(flat.device)
         with torch.enable_grad():
             free = flat[rows].requires_grad_()
-            rule = FourierRule(task, plan, free, taped=True)
+            rule = FourierRule(plan, free, taped=True)
             total = rule.log_likelihood(passes.inside(rule, keep_trail=False)).sum()
             for direction in directions:
                 (gradient,) = torch.autograd.grad(total, free, create_graph=True)
                 total = (gradient * direction.detach().reshape(flat.shape)[rows]).sum()
             result[rows] = torch.autograd.grad(total, free)[0]
-    result[torch.from_numpy(planner.fallback).isnan().to(flat.device)] = torch.nan
-    return result.view(packed.shape)
+    result[torch.from_numpy(np.isnan(planner.fallback)).to(flat.device)] = torch.nan
+    return result.view(packed.free.shape)
 
 
 def _batch_first(size: int, dims: tuple[int | None, ...], tensors: tuple[Any, ...]) -> list[Any]:
@@ -82,33 +105,34 @@ class _Value(torch.autograd.Function):
     """The value and, if it will be wanted, the gradient: taken at once, while the messages are at hand."""
 
     @staticmethod
-    def forward(task: Task, eager: bool, log_scale: Tensor | None, packed: Tensor) -> tuple[Tensor, Tensor]:
-        return _evaluate(task, log_scale, packed, with_gradient=eager)
+    def forward(*inputs: Any) -> tuple[Tensor, Tensor]:
+        task, eager, *packed = inputs
+        return _evaluate(task, Packed(*packed), with_gradient=eager)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-        ctx.task, ctx.eager, log_scale, packed = inputs
+        ctx.task, ctx.eager, *packed = inputs
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(log_scale, packed, output[1])
-        ctx.save_for_forward(log_scale, packed, output[1])
+        ctx.save_for_backward(*packed, output[1])
+        ctx.save_for_forward(*packed, output[1])
 
     @staticmethod
     def backward(ctx: Any, by_value: Tensor | None, by_gradient: Tensor | None) -> tuple[Tensor | None, ...]:
-        log_scale, packed, gradient = ctx.saved_tensors
+        *packed, gradient = ctx.saved_tensors
         result = None
         if by_value is not None:
-            result = by_value[..., None] * (gradient if ctx.eager else _Derivative.apply(ctx.task, log_scale, packed))
+            result = by_value[..., None] * (gradient if ctx.eager else _Derivative.apply(ctx.task, *packed))
         if by_gradient is not None and ctx.eager:
-            curvature = _Derivative.apply(ctx.task, log_scale, packed, by_gradient)
+            curvature = _Derivative.apply(ctx.task, *packed, by_gradient)
             result = curvature if result is None else result + curvature
-        return None, None, None, result
+        return None, None, result, None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, Tensor]:
-        log_scale, packed, gradient = ctx.saved_tensors
+        *packed, gradient = ctx.saved_tensors
         if ctx.eager:
-            return (gradient * tangents[-1]).sum(-1), _Derivative.apply(ctx.task, log_scale, packed, tangents[-1])
-        return (_Derivative.apply(ctx.task, log_scale, packed) * tangents[-1]).sum(-1), torch.zeros_like(gradient)
+            return (gradient * tangents[2]).sum(-1), _Derivative.apply(ctx.task, *packed, tangents[2])
+        return (_Derivative.apply(ctx.task, *packed) * tangents[2]).sum(-1), torch.zeros_like(gradient)
 
     @staticmethod
     def vmap(info: Any, dims: tuple[int | None, ...], task: Task, eager: bool, *tensors: Any) -> tuple[Any, Any]:
@@ -116,13 +140,15 @@ class _Value(torch.autograd.Function):
 
 
 class _Derivative(torch.autograd.Function):
-    """The derivative of order `1 + len(directions)`, contracted with the directions. It is symmetric and linear in them."""
+    """Takes a task, a `Packed` and some directions: the derivative of one more order, contracted with the directions.
+
+    It is linear and symmetric in them.
+    """
 
     @staticmethod
-    def forward(task: Task, log_scale: Tensor | None, packed: Tensor, *directions: Tensor) -> Tensor:
-        if directions:
-            return _differentiate(task, log_scale, packed, directions)
-        return _evaluate(task, log_scale, packed, with_gradient=True)[1]
+    def forward(*inputs: Any) -> Tensor:
+        task, packed, directions = inputs[0], Packed(*inputs[1:4]), inputs[4:]
+        return _differentiate(task, packed, directions) if directions else _evaluate(task, packed, with_gradient=True)[1]
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -132,12 +158,12 @@ class _Derivative(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, direction: Tensor) -> tuple[Tensor | None, ...]:
-        needed = enumerate(ctx.needs_input_grad[2:])
-        return None, None, *(_Derivative.along(ctx, argument, direction) if need else None for argument, need in needed)
+        return tuple(_Derivative.along(ctx, at, direction) if need else None for at, need in enumerate(ctx.needs_input_grad))
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Any:
-        return sum(_Derivative.along(ctx, at, tangent) for at, tangent in enumerate(tangents[2:]) if tangent is not None)
+        moving = [(at, tangent) for at, tangent in enumerate(tangents) if tangent is not None and at not in (2, 3)]
+        return sum(_Derivative.along(ctx, at, tangent) for at, tangent in moving)
 
     @staticmethod
     def vmap(info: Any, dims: tuple[int | None, ...], task: Task, *tensors: Any) -> tuple[Any, int]:
@@ -145,7 +171,6 @@ class _Derivative(torch.autograd.Function):
 
     @staticmethod
     def along(ctx: Any, argument: int, direction: Tensor) -> Tensor:
-        """Differentiating in `packed` (argument 0) adds a direction; in a direction, it replaces that one."""
-        log_scale, packed, *directions = ctx.saved_tensors
-        kept = [other for at, other in enumerate(directions, start=1) if at != argument]
-        return _Derivative.apply(ctx.task, log_scale, packed, *kept, direction)
+        """Differentiating in the packed rows adds a direction; in a direction, it replaces that one."""
+        kept = [saved for at, saved in enumerate(ctx.saved_tensors, start=1) if at != argument or at == 1]
+        return _Derivative.apply(ctx.task, *kept, direction)

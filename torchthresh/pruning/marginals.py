@@ -1,7 +1,5 @@
 """Every node's posterior, from one inside and one outside pass."""
 
-import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -9,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchthresh.messages import DataWarning, listed
-from torchthresh.pruning import passes, series
+from torchthresh.pruning import fused, passes, series
 from torchthresh.pruning.compiled import Ints
-from torchthresh.pruning.densities import Densities, Distributions, Points
-from torchthresh.pruning.draft import Task, select
+from torchthresh.pruning.densities import Densities, Distributions, HostSeries, Points, TensorSeries
 from torchthresh.pruning.fourier import FourierRule
+from torchthresh.pruning.grids import LEAST_SLOPE
 from torchthresh.pruning.likelihood import make_planner
 from torchthresh.pruning.plan import Plan
-from torchthresh.pruning.problem import Problem
+from torchthresh.pruning.problem import Problem, Task
+from torchthresh.pruning.report import Report
 from torchthresh.pruning.windows import Kind
 
 _TERMS_AT_ONCE = 2**18
@@ -41,10 +39,10 @@ class Marginals:
     def __init__(self, task: Task, problem: Problem) -> None:
         if torch.jit.is_tracing():
             raise RuntimeError("Ancestral posteriors cannot be traced, since their grids depend on the parameters.")
-        self._task = task
-        packed, self._log_scale = problem.pack()
-        self._batch, self._packed = packed.shape[:-1], packed.reshape(-1, packed.shape[-1])
-        self._kept: list[Group] | None = None
+        self.source = task, problem
+        self._task, self._packed = task, problem.pack()
+        self._batch, self._free = self._packed.free.shape[:-1], self._packed.free.reshape(-1, self._packed.free.shape[-1])
+        self._kept: dict[bool, list[Group]] = {}
 
     def ask(self, question: Callable[[Distributions, Tensor], Tensor], nodes: Ints, arguments: Tensor) -> Tensor:
         """Put a question to the posteriors of some nodes. The answer is NaN for a problem that has no posterior.
@@ -55,12 +53,12 @@ class Marginals:
             arguments: Broadcasts to `[*batch, chosen, columns]`, the shape of the result.
         """
         shape = (*self._batch, len(nodes), arguments.shape[-1])
-        flat, device = arguments.expand(shape).flatten(0, -2), self._packed.device
+        flat, device = arguments.expand(shape).flatten(0, -2), self._free.device
         by_node = np.argsort(nodes, kind="stable")
         counts = np.bincount(nodes, minlength=len(self._task.topology.slot))
         starts = np.cumsum(counts) - counts
         places, answers = [], []
-        for targets, distributions in self._groups():
+        for targets, distributions in self._groups(_moves(self._free) or _moves(arguments)):
             row, node = np.divmod(targets, len(counts))
             members = np.repeat(np.arange(len(node)), counts[node])
             rank = np.arange(len(members)) - np.searchsorted(members, members)
@@ -68,61 +66,79 @@ class Marginals:
             stride = max(1, _TERMS_AT_ONCE // (distributions.terms * max(1, shape[-1])))
             for first in range(0, len(members), stride):
                 places.append(torch.from_numpy(place[first : first + stride]).to(device))
-                some = select(distributions, torch.from_numpy(members[first : first + stride]).to(device))
+                some = distributions.take(torch.from_numpy(members[first : first + stride]).to(device))
                 columns = flat[places[-1]].split(max(1, _TERMS_AT_ONCE // distributions.terms), dim=1)
                 answers.append(torch.cat([question(some, part) for part in columns], dim=1))
         result = flat.new_full(flat.shape, torch.nan)
         return (result.index_copy(0, torch.cat(places), torch.cat(answers)) if places else result).view(shape)
 
-    def _groups(self) -> Iterator[Group]:
-        if self._kept is not None:
-            yield from self._kept
+    def _groups(self, differentiable: bool) -> Iterator[Group]:
+        if differentiable in self._kept:
+            yield from self._kept[differentiable]
             return
-        planner, groups, plans = make_planner(self._task, self._packed, self._log_scale), [], 0
+        planner, groups, plans = make_planner(self._task, self._packed), [], 0
         for plan in planner:
-            groups, plans = self._solve(plan), plans + 1
+            compiled = plan.fused and self._free.is_cpu and not differentiable
+            solver = _Solver(plan, self._free[torch.from_numpy(plan.rows).to(self._free.device)], planner.report)
+            groups, plans = list(solver.compiled() if compiled else solver.with_tensors()), plans + 1
             yield from groups
-        planner.warn()
-        if planner.conflicts:
-            warnings.warn(
-                f"The data are impossible at {listed(planner.conflicts)}, so there is no posterior: tips at distance 0 "
-                "from each other, or from a fixed root, must agree with it. Give a small tip_variance.",
-                DataWarning,
-                stacklevel=2,
-            )
+        planner.report.warn()
+        planner.report.warn_if_impossible()
         if plans <= 1:
-            self._kept = groups
+            self._kept[differentiable] = groups
 
-    def _solve(self, plan: Plan) -> list[Group]:
-        packed, grids = self._packed[torch.from_numpy(plan.rows).to(self._packed.device)], plan.grids
-        rule = FourierRule(self._task, plan, packed, taped=packed.requires_grad)
-        slots = plan.layout.position[self._task.topology.slot]
-        anchors = (grids.anchor[:, slots] + np.arange(len(plan.rows))[:, None] * len(plan.layout.site)).ravel()
-        targets = (plan.rows[:, None] * len(slots) + np.arange(len(slots))).ravel()
-        shift, unit = (packed.new_tensor(array[:, slots].reshape(-1, 1)) for array in (grids.shift, grids.unit))
 
+def _moves(tensor: Tensor) -> bool:
+    """Whether a derivative is being taken through it, in either mode."""
+    return tensor.requires_grad or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+
+
+class _Solver:
+    """The posteriors of one plan's nodes. Arrays here have an entry for each of its problems and nodes."""
+
+    def __init__(self, plan: Plan, free: Tensor, report: Report) -> None:
+        self.plan, self.free, self.report = plan, free, report
+        grids, slots = plan.grids, plan.layout.position[plan.task.topology.slot]
+        self.row, self.anchor = np.arange(len(plan.rows)).repeat(len(slots)), grids.anchor[:, slots].ravel()
+        self.targets = (plan.rows[:, None] * len(slots) + np.arange(len(slots))).ravel()
+        self.shift, self.unit = (self._tensor(array[:, slots].reshape(-1, 1)) for array in (grids.shift, grids.unit))
+
+    def compiled(self) -> Iterator[Group]:
+        grids, held = self.plan.grids, fused.messages(self.plan, self.report, "densities")
+        kind = grids.kind[self.row, self.anchor]
+        yield self._points(np.flatnonzero(kind == Kind.ORIGIN))
+        mine = np.flatnonzero(kind != Kind.ORIGIN)
+        row, slot, at_tip = self.row[mine], self.anchor[mine], kind[mine, None] == Kind.TIP
+        slope, ends = np.where(at_tip, grids.slope[row, slot, None], LEAST_SLOPE), grids.inputs[row, 1:, slot]
+        pieces = series.Pieces(*map(self._tensor, (slope, ends[:, ::2], ends[:, 1::2], grids.heights[row, :, slot])))
+        yield self._densities(mine, HostSeries(held.coefficients, held.places[row, slot]), pieces)
+
+    def with_tensors(self) -> Iterator[Group]:
+        rule = FourierRule(self.plan, self.free, taped=_moves(self.free))
         # Sort the nodes by when the slot that holds their posterior is scheduled.
-        turn = np.empty(grids.size.size, dtype=np.int64)
-        turn[rule.schedule.order] = np.arange(len(rule.schedule.order))
-        by_turn = np.argsort(turn[anchors])
-        turns = turn[anchors][by_turn]
-        groups = []
-        for step, _, _, outside, memo in passes.outside(rule, passes.inside(rule, keep_trail=True).trail):
-            at = step.slots.start
-            span = slice(*np.searchsorted(turns, [at, step.slots.stop]))
-            if span.start == span.stop:
-                continue
-            mine, rows = (torch.from_numpy(index).to(packed.device) for index in (by_turn[span], turns[span] - at))
-            distributions: Distributions
+        turn = np.empty(self.plan.grids.size.shape, dtype=np.int64)
+        turn.put(rule.schedule.order, np.arange(len(rule.schedule.order)))
+        by_turn = np.argsort(turn[self.row, self.anchor])
+        turns = turn[self.row, self.anchor][by_turn]
+        for step, _, _, outside, memo in rule.visits(passes.inside(rule, keep_trail=True), self.report):
+            span = slice(*np.searchsorted(turns, [step.slots.start, step.slots.stop]))
+            mine, rows = by_turn[span], self._tensor(turns[span] - step.slots.start)
+            pieces = series.Pieces(*(part[rows] for part in rule.pieces(step)))
             if step.kind == Kind.ORIGIN:
-                distributions = Points(torch.zeros_like(shift[mine]))
+                yield self._points(mine)
             elif step.kind == Kind.TIP:
-                slope, lower, upper = rule.slope[at][rows], rule.lower[at][rows], rule.upper[at][rows]
-                distributions = Densities.normalised(outside[rows], slope, lower, upper, shift[mine], unit[mine])
-            else:
+                yield self._densities(mine, TensorSeries(outside[rows]), pieces)
+            elif step.kind == Kind.FORK:
                 density = series.from_grid(outside * memo.values[0] * memo.values[1])[rows]
-                edge = torch.full_like(shift[mine], math.pi)
-                slope = torch.full_like(edge, series.LEAST_SLOPE)
-                distributions = Densities(density / density[:, :1].real, slope, -edge, edge, shift[mine], unit[mine])
-            groups.append(Group(targets[by_turn[span]], distributions))
-        return groups
+                flat = pieces._replace(slope=torch.full_like(pieces.slope, LEAST_SLOPE))
+                yield self._densities(mine, TensorSeries(density / density[:, :1].real), flat)
+
+    def _points(self, mine: Ints) -> Group:
+        return Group(self.targets[mine], Points(self.shift.new_zeros((len(mine), 1))))
+
+    def _densities(self, mine: Ints, smooth: TensorSeries | HostSeries, pieces: series.Pieces) -> Group:
+        index = self._tensor(mine)
+        return Group(self.targets[mine], Densities(smooth, pieces, self.shift[index], self.unit[index]))
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(self.free.device)

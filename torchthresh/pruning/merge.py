@@ -18,13 +18,15 @@ class Merged(NamedTuple):
     upper_from: Ints
     anchor: Ints
     """The observed tip, or the origin, that a slot is joined to by length 0; else -1."""
+    ground: Floats
+    """0 at a tip that is still observed, and infinite elsewhere."""
     conflict: Ints
     """`[batch, 2]` Two slots that cannot both be satisfied; else -1."""
 
 
 def merge(parent: Ints, variance: Floats, log_scale: Floats, lower: Floats, upper: Floats) -> Merged:
-    own = np.tile(np.arange(len(parent)), (len(lower), 1))
-    merged = Merged(lower.copy(), upper.copy(), own, own.copy(), np.empty_like(own), np.full((len(lower), 2), -1))
+    lower_from, upper_from, anchor = np.empty((3, *lower.shape), dtype=np.int64)
+    merged = Merged(lower.copy(), upper.copy(), lower_from, upper_from, anchor, np.empty(lower.shape), np.full((len(lower), 2), -1))
     _merge(parent, variance, log_scale, *merged)
     return merged
 
@@ -39,6 +41,7 @@ def _merge(
     lower_from: Ints,
     upper_from: Ints,
     anchor: Ints,
+    ground: Floats,
     conflict: Ints,
 ) -> None:
     origin = len(parent) - 1
@@ -46,6 +49,8 @@ def _merge(
     for b in range(len(variance)):
         holder[:] = -1
         top[origin] = holder[origin] = origin
+        for v in range(origin + 1):
+            lower_from[b, v] = upper_from[b, v] = v
         for v in range(origin - 1, -1, -1):
             top[v] = v if variance[b, v] > 0 else top[parent[v]]
             low, high = lower[b, v], upper[b, v]
@@ -67,3 +72,4 @@ def _merge(
                 conflict[b, 0], conflict[b, 1] = lower_from[b, h], upper_from[b, h]
         for v in range(origin + 1):
             anchor[b, v] = holder[top[v]]
+            ground[b, v] = 0.0 if anchor[b, v] == v != origin else np.inf

@@ -1,17 +1,17 @@
 """Plans: everything about a computation that has no gradient, worked out on the host."""
 
-import math
-import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from torchthresh.messages import AccuracyWarning, listed
+from torchthresh.pruning.boxes import select, softness, to_boxes
 from torchthresh.pruning.compiled import Floats, Ints
-from torchthresh.pruning.draft import Boxes, Draft, Task, make_draft, select
+from torchthresh.pruning.draft import Draft, make_draft
 from torchthresh.pruning.grids import Grids, choose_tiers, make_grids
-from torchthresh.pruning.problem import to_boxes
+from torchthresh.pruning.problem import Task
+from torchthresh.pruning.report import Report
 from torchthresh.pruning.windows import Layout, single_window
 
 _SLOTS_AT_ONCE = 2**16
@@ -23,79 +23,70 @@ MAX_SIZE = 2**22
 class Plan(NamedTuple):
     """How to compute some problems of a batch."""
 
+    task: Task
     rows: Ints
     layout: Layout
     grids: Grids
 
+    @property
+    def fused(self) -> bool:
+        """Whether compiled loops run it, if its tensors are on the CPU."""
+        return self.task.compiled and not self.layout.resamples
+
 
 class Planner:
-    """Iterates over the plans for a batch, each of bounded size.
+    """Makes the plans for a batch, each of bounded size. Its arguments are those of `Packed`, on the host.
 
     `fallback` is the log-likelihood of a problem that gets no plan: NaN if its inputs are invalid, and otherwise minus
-    infinity. Call `warn` after the last plan.
+    infinity.
     """
 
-    def __init__(self, task: Task, packed: Floats, log_scale: Floats | None) -> None:
-        self.task, self.packed, self.log_scale = task, packed, log_scale
-        self.fallback = np.full(len(packed), -np.inf)
-        self.conflicts: list[str] = []
-        """For the first impossible problem, the tips that make it so."""
-        self._failed = False
-        self._error = 0.0
-        self._blurred: list[str] = []
+    def __init__(self, task: Task, free: Floats, log_scale: Floats | None, weights: Floats | None) -> None:
+        self.soft = weights is not None and bool(softness(weights.reshape(len(free), len(task.topology.tips), -1)).any())
+        self.task = replace(task, full_precision=True) if self.soft else task
+        self._arrays = free, log_scale, weights if self.soft else None
+        self.fallback = np.full(len(free), -np.inf)
+        self.report = Report(self.task)
+
+    def blocks(self, at_least: int = 1) -> list[slice]:
+        """Ranges of rows that are planned together. Different ones may be planned on different threads."""
+        count = len(self.fallback)
+        step = max(1, min(_SLOTS_AT_ONCE // len(self.task.topology.parent), -(-count // at_least)))
+        return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
     def __iter__(self) -> Iterator[Plan]:
-        rows_at_once = max(1, _SLOTS_AT_ONCE // len(self.task.topology.parent))
-        for start in range(0, len(self.packed), rows_at_once):
-            # Infinite and undefined intermediate values are expected, and are masked where they arise.
-            with np.errstate(all="ignore"):
-                plans = self._plan(np.arange(start, min(start + rows_at_once, len(self.packed))))
-            yield from plans
+        for block in self.blocks():
+            yield from self.plan(block)
 
-    def give_up(self) -> None:
-        """Record that a possible problem was beyond reach."""
-        self._failed = True
-
-    def warn(self) -> None:
-        """The wording holds no exact figure, so that Python shows it once however often a sampler comes back."""
-        if self._failed:
-            warnings.warn(
-                "The likelihood is beyond the reach of float64 at these parameters, and is taken as 0. "
-                "Check the scale of rate, root_mean, root_variance, offset and thresholds.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
-        if self._error > self.task.tolerance:
-            warnings.warn(
-                f"Some branches are too short to resolve, near {listed(self._blurred) or 'the root'}, and are taken as 0. "
-                f"The result may be off by up to 1e{math.ceil(math.log10(self._error))}. Give a small tip_variance or "
-                "a smaller root_variance, or keep one of each set of nearly identical tips.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
-
-    def _plan(self, rows: Ints) -> list[Plan]:
-        task = self.task
-        boxes, valid, possible = to_boxes(task.topology, self.packed, self.log_scale, rows)
-        self.fallback[rows[~valid]] = np.nan
+    # Infinite and undefined intermediate values are expected, and are masked where they arise.
+    @np.errstate(all="ignore")
+    def plan(self, block: slice) -> list[Plan]:
+        task, rows = self.task, np.arange(block.start, block.stop)
+        free, log_scale, weights = (part if part is None else np.ascontiguousarray(part[block]) for part in self._arrays)
+        assert free is not None
+        boxes, valid, possible = to_boxes(task.topology, free, log_scale, weights)
         if not possible.all():
+            self.fallback[rows[~valid]] = np.nan
             rows, boxes = rows[possible], select(boxes, possible)
         draft = make_draft(task, boxes)
-        impossible = draft.merged.conflict[:, 0] >= 0
-        if impossible.any() and not self.conflicts:
-            self.conflicts = task.topology.names(draft.merged.conflict[impossible.argmax()])
         if not draft.tilt.found.all():
-            self._failed |= bool((~draft.tilt.found & ~impossible).any())
+            impossible = draft.merged.conflict[:, 0] >= 0
+            if impossible.any():
+                self.report.conflicts = task.topology.names(draft.merged.conflict[impossible.argmax()])
+            self.report.failed |= bool((~draft.tilt.found & ~impossible).any())
             rows, draft = rows[draft.tilt.found], select(draft, draft.tilt.found)
+        if not len(rows):
+            return []
 
         layout = single_window(task.topology)
         grids = make_grids(task, draft, layout)
-        points = grids.size.sum(axis=1, dtype=np.float64)
-        costly = (points > 2**15 + 512 * len(layout.site)) | (grids.size.max(axis=1) > MAX_SIZE)
-        chunk = np.where(costly, -1, np.cumsum(np.where(costly, 0, points)) // _POINTS_AT_ONCE)
-        plans = []
-        for which in (chunk == number for number in np.unique(chunk[~costly])):
-            plans.append(Plan(rows[which], layout, grids if which.all() else select(grids, which)))
+        points = grids.size.sum(axis=1)
+        costly = (points > 2**17 + 1024 * len(layout.site)) | (grids.size.max(axis=1) > MAX_SIZE)
+        usual = ~costly & (grids.constant > -np.inf)
+        if usual.all() and (len(rows) == 1 or points.sum() <= _POINTS_AT_ONCE):
+            return [Plan(task, rows, layout, grids)]
+        chunk = np.where(usual, np.cumsum(points * usual) // _POINTS_AT_ONCE, -1)
+        plans = [Plan(task, rows[chunk == each], layout, select(grids, chunk == each)) for each in np.unique(chunk[usual])]
         for row in np.flatnonzero(costly)[:, None]:
             plans += self._economise(rows[row], select(draft, row))
         return plans
@@ -114,32 +105,27 @@ class Planner:
         limit = task.tolerance / 16
         while limit < 0.5:
             closed = gap < limit
-            draft = make_draft(task, _closing(exact.boxes, closed)) if closed.any() else exact
+            draft = make_draft(task, exact.boxes._replace(variance=exact.boxes.variance * ~closed)) if closed.any() else exact
             if not draft.tilt.found[0]:
                 break
-            layouts = single_window(tree), choose_tiers(task, draft)
-            plan = min((Plan(rows, layout, make_grids(task, draft, layout)) for layout in layouts), key=_cost)
-            if plan.grids.size.max() <= MAX_SIZE and _cost(plan) <= 2**24 + 1024 * len(gap):
-                self._record(exact, draft, np.flatnonzero(closed), spread)
-                return [plan]
+            plans = [Plan(task, rows, each, make_grids(task, draft, each)) for each in (single_window(tree), choose_tiers(task, draft))]
+            budget = 2**24 + 1024 * len(gap)
+            if plans := [plan for plan in plans if plan.grids.size.max() <= MAX_SIZE and plan.grids.size.sum() <= budget]:
+                if closed.any():
+                    self._record(np.flatnonzero(closed), (variance / spread**2)[closed], draft.merged.anchor[0, closed])
+                return [min(plans, key=_cost)]
             limit = max(2 * limit, 1.01 * gap[~closed].min())
-        self.give_up()
+        self.report.failed = True
         return []
 
-    def _record(self, exact: Draft, draft: Draft, closed: Ints, spread: Floats) -> None:
-        if not len(closed):
-            return
-        squares = exact.boxes.variance[0, closed] / spread[closed] ** 2
-        clusters = np.where(draft.merged.anchor[0, closed] < 0, closed, draft.merged.anchor[0, closed])
-        errors = np.sqrt(np.bincount(clusters, squares))
+    def _record(self, closed: Ints, squares: Floats, anchors: Ints) -> None:
+        errors = np.sqrt(np.bincount(np.where(anchors < 0, closed, anchors), squares))
         error = float(errors.max() if self.task.posterior else errors.sum())
-        if error > self._error:
-            self._error, self._blurred = error, self.task.topology.names(closed)
-
-
-def _closing(boxes: Boxes, closed: np.ndarray) -> Boxes:
-    return boxes._replace(variance=np.where(closed, 0.0, boxes.variance))
+        if error > self.report.blur:
+            self.report.blur, self.report.blurred = error, self.task.topology.names(closed)
 
 
 def _cost(plan: Plan) -> float:
-    return float(plan.grids.size.sum(dtype=np.float64))
+    """In grid points run by compiled loops. Tensor steps are slower, and each has an overhead."""
+    points = float(plan.grids.size.sum())
+    return 8 * points + 200 * len(plan.layout.site) + 2**19 if plan.task.compiled and not plan.fused else points

@@ -8,51 +8,78 @@ and the problem is the probability that `lower[i] < X[i] <= upper[i]` at every t
 `X * exp(log_scale)`; the scale is kept apart, as a constant, because that product can overflow. The root's variance is
 that of its stem. A missing tip has the interval from minus to plus infinity.
 
-Everything that has a gradient is *packed* into one row: `[variance (num_nodes), lower (num_tips), upper (num_tips)]`.
+A tip may also be *soft*: its `cuts` divide the line into states, and each state counts by its weight.
 """
 
+import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchthresh.pruning.compiled import Flags, Floats, Ints
-from torchthresh.pruning.draft import Boxes
+from torchthresh.pruning.compiled import Floats
 from torchthresh.pruning.topology import Topology
+
+# exp(-36) is float64's rounding.
+FULL_CUTOFF = 36.0
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What is the same for every problem in a batch."""
+
+    topology: Topology
+    tolerance: float
+    compiled: bool
+    """Whether compiled loops may stand in for tensor operations."""
+    posterior: bool = False
+    """Whether every node's posterior is wanted, rather than the likelihood."""
+    full_precision: bool = False
+    """Whether messages must be right far into their tails, and not only where the posterior is."""
+
+    @property
+    def cutoff(self) -> float:
+        """Frequencies and tails are dropped where they fall below `exp(-cutoff)`. Each tip may add to the error."""
+        if self.full_precision:
+            return FULL_CUTOFF
+        return -math.log(self.tolerance * min(1e-2, 20 / len(self.topology.tip_names)))
+
+    @property
+    def reach(self) -> float:
+        """A window's half-width, in standard deviations. The margin is for a tilt that is slightly off centre."""
+        return math.sqrt(2 * self.cutoff) + 1.0
+
+
+class Packed(NamedTuple):
+    """A batch of problems as rows, all with the same batch shape."""
+
+    free: Tensor
+    """All that has a gradient: `[variance, lower, upper, cuts]`."""
+    log_scale: Tensor | None
+    weights: Tensor | None
+
+    def on_host(self) -> tuple[Floats | None, ...]:
+        """Each as a `[batch, columns]` array."""
+        return tuple(part if part is None else part.detach().reshape(-1, part.shape[-1]).cpu().numpy() for part in self)
 
 
 class Problem(NamedTuple):
-    """float64 tensors whose leading dimensions broadcast. `log_scale` must not require a gradient."""
+    """float64 tensors whose leading dimensions broadcast. `log_scale` and `weights` have no gradient."""
 
     variance: Tensor
     lower: Tensor
     upper: Tensor
     log_scale: Tensor | None = None
+    cuts: Tensor | None = None
+    """`[..., num_tips * (num_states - 1)]`"""
+    weights: Tensor | None = None
+    """`[..., num_tips * num_states]` A tip's largest is 1, and those outside its interval are 0."""
 
-    def pack(self) -> tuple[Tensor, Tensor | None]:
-        """The packed rows and the log scales, with the same batch shape."""
-        batch = torch.broadcast_tensors(*(part[..., 0] for part in self if part is not None))[0].shape
-        packed = torch.cat([part.expand(*batch, -1) for part in (self.variance, self.lower, self.upper)], dim=-1)
-        return packed, None if self.log_scale is None else self.log_scale.expand(*batch, -1)
-
-
-def on_host(tensor: Tensor) -> Floats:
-    """The values as a `[batch, columns]` array."""
-    return tensor.detach().reshape(-1, tensor.shape[-1]).cpu().numpy()
-
-
-def to_boxes(topology: Topology, packed: Floats, log_scale: Floats | None, rows: Ints) -> tuple[Boxes, Flags, Flags]:
-    """Some rows by slot; whether each is valid; and whether it is valid and has no empty interval."""
-    num_nodes, num_tips = len(topology.slot), len(topology.tip_names)
-    given, low, high = np.split(packed[rows], [num_nodes, num_nodes + num_tips], axis=1)
-    shape = len(rows), len(topology.parent)
-    scales = np.zeros(shape) if log_scale is None else np.ascontiguousarray(log_scale[rows][:, topology.site])
-    largest = given.max(axis=1, keepdims=True)
-    unit = np.where(largest > 0, np.sqrt(largest), 1.0)
-    variance, lower, upper = np.zeros(shape), np.full(shape, -np.inf), np.full(shape, np.inf)
-    variance[:, topology.slot] = given / unit**2
-    lower[:, topology.tips], upper[:, topology.tips] = low / unit, high / unit
-    valid = (given.min(axis=1) >= 0) & np.isfinite(largest[:, 0]) & np.isfinite(scales).all(axis=1)
-    valid &= ~(np.isnan(low) | np.isnan(high)).any(axis=1)
-    return Boxes(variance, scales, lower, upper, unit), valid, valid & (lower < upper).all(axis=1)
+    def pack(self) -> Packed:
+        shapes = [part.shape[:-1] for part in self if part is not None]
+        batch = shapes[0]
+        if any(shape != batch for shape in shapes):
+            batch = torch.broadcast_tensors(*(part[..., 0] for part in self if part is not None))[0].shape
+        variance, lower, upper, log_scale, cuts, weights = (part if part is None else part.expand(*batch, -1) for part in self)
+        return Packed(torch.cat([part for part in (variance, lower, upper, cuts) if part is not None], dim=-1), log_scale, weights)

@@ -6,10 +6,10 @@ resistance `R` is a mixture of Gaussians of variance `R`, so its spectrum falls 
 
 import numpy as np
 
-from torchthresh.pruning.compiled import Floats, Ints, compiled
+from torchthresh.pruning.compiled import Floats, Ints, compiled, inlined
 
 
-@compiled
+@inlined
 def _parallel(a: float, b: float) -> float:
     return 1 / (1 / a + 1 / b)
 

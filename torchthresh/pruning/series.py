@@ -5,12 +5,10 @@ FFT order: from 0 up to pi, then from -pi up to 0.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-
-# The formulas below divide by the slope. This one is as good as 0, and its powers do not overflow.
-LEAST_SLOPE = 1e-30
 
 
 def frequencies(series: Tensor) -> Tensor:
@@ -65,9 +63,34 @@ def box_peak(slope: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return torch.where(slope > 0, lower, upper)
 
 
-def box_height(slope: Tensor, lower: Tensor, upper: Tensor, angle: Tensor) -> Tensor:
-    """The value of `box` at an angle within its interval."""
-    return torch.exp(slope * (box_peak(slope, lower, upper) - angle)) / box_mass(slope, upper - lower)
+class Pieces(NamedTuple):
+    """Tilted tip factors. Each is a sum of pieces that follow `exp(-slope x)` on an interval, from `heights` at its peak.
+
+    `slope` is `[count, 1]`, and the others are `[count, pieces]`.
+    """
+
+    slope: Tensor
+    lower: Tensor
+    upper: Tensor
+    heights: Tensor
+
+    def height(self, angle: Tensor) -> Tensor:
+        """Each piece's value at an angle within it."""
+        return self.heights * torch.exp(self.slope * (box_peak(self.slope, self.lower, self.upper) - angle))
+
+    def masses(self) -> Tensor:
+        """Each piece's mean over the window."""
+        return self.heights * box_mass(self.slope, self.upper - self.lower)
+
+    def series(self, masses: Tensor, k: Tensor, weight: Tensor | float = 1.0) -> Tensor:
+        """`[count, K]` The series of the sum, times a real `weight`."""
+        pairs = zip(self.each(), masses.split(1, dim=1), strict=True)
+        first, *others = (box(self.slope, piece.lower, piece.upper, k, mass * weight) for piece, mass in pairs)
+        return sum(others, first)
+
+    def each(self) -> list["Pieces"]:
+        parts = zip(*(part.split(1, dim=1) for part in self[1:]), strict=True)
+        return [Pieces(self.slope, *part) for part in parts]
 
 
 def taper(size: int, midpoint: float, width: float, device: torch.device) -> Tensor:

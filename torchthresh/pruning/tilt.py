@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchthresh.pruning.compiled import Flags, Floats, Ints, compiled
+from torchthresh.pruning.compiled import Flags, Floats, Ints, compiled, leaf
 from torchthresh.pruning.topology import Topology
 
 _MAX_SWEEPS = 300
@@ -32,15 +32,17 @@ class Tilt(NamedTuple):
     """The slope of the log message there: `shift = gain * shift[parent] + variance * slope`."""
     spread: Floats
     """About the posterior standard deviation."""
-    prior_spread: Floats
     found: Flags
     """`[batch]` Whether EP settled."""
 
 
-def find_tilt(topology: Topology, variance: Floats, gain: Floats, lower: Floats, upper: Floats) -> Tilt:
-    shift, slope, spread, prior_spread = np.zeros((4, *variance.shape))
-    tilt = Tilt(shift, slope, spread, prior_spread, np.zeros(len(variance), dtype=bool))
-    _find_all(topology.parent, topology.left, topology.right, variance, gain, lower, upper, *tilt)
+def find_tilt(
+    topology: Topology, variance: Floats, gain: Floats, lower: Floats, upper: Floats, cores: Floats, wanted: Flags
+) -> Tilt:
+    """`cores` is `[batch, slots, 4]` if any tip is soft: where each is pulled to, and how hard at most from either side."""
+    shift, slope, spread = np.zeros((3, *variance.shape))
+    tilt = Tilt(shift, slope, spread, wanted.copy())
+    _find_all(topology.parent, topology.left, topology.right, variance, gain, lower, upper, cores, *tilt)
     return tilt
 
 
@@ -53,10 +55,10 @@ def _find_all(
     gain: Floats,
     lower: Floats,
     upper: Floats,
+    cores: Floats,
     shift: Floats,
     slope: Floats,
     spread: Floats,
-    prior_spread: Floats,
     found: Flags,
 ) -> None:
     count = len(parent)
@@ -65,27 +67,27 @@ def _find_all(
     for b in range(len(variance)):
         t, g, low, high, mean, sd = variance[b], gain[b], lower[b], upper[b], shift[b], spread[b]
         sites[:], sent[:] = 0.0, 0.0
-        _solve(parent, t, g, sites, mean, slope[b], sd)
-        prior_spread[b] = sd
-        goal = 0.5
-        for sweep in range(_MAX_SWEEPS):
+        goal, wanted, found[b] = 0.5, found[b], False
+        for sweep in range(_MAX_SWEEPS * wanted):
             last_mean, last_sd = mean.copy(), sd.copy()
-            _sweep(parent, left, right, t, g, low, high, sites, sent, cavity, 1.0 if sweep < _UNDAMPED_SWEEPS else 0.5)
+            _sweep(parent, left, right, t, g, low, high, cores[b], sites, sent, cavity, 1.0 if sweep < _UNDAMPED_SWEEPS else 0.5)
             _solve(parent, t, g, sites, mean, slope[b], sd)
             moved = _distance(mean, sd, last_mean, last_sd)
             if math.isnan(moved):
                 break
-            if moved < goal and sweep > 0:
+            # Soft tips switch between pulling and not, and may never settle. Their results are checked afterwards.
+            patience_over = len(cores[b]) > 0 and sweep >= 2 * _UNDAMPED_SWEEPS
+            if (moved < goal and sweep > 0) or patience_over:
                 last_mean[:] = mean
-                _release(parent, left, right, t, g, low, high, sites.copy(), mean, slope[b], sd)
-                if _distance(mean, sd, last_mean, sd) < 1.0:
+                _release(parent, left, right, t, g, low, high, cores[b], sites.copy(), mean, slope[b], sd)
+                if _distance(mean, sd, last_mean, sd) < 1.0 or patience_over:
                     found[b] = True
                     break
                 mean[:] = last_mean
                 goal /= 2
 
 
-@compiled
+@leaf
 def _sweep(
     parent: Ints,
     left: Ints,
@@ -94,6 +96,7 @@ def _sweep(
     gain: Floats,
     lower: Floats,
     upper: Floats,
+    cores: Floats,
     sites: Floats,
     sent: Floats,
     cavity: Floats,
@@ -109,8 +112,13 @@ def _sweep(
         var = cavity[v, 1] = cavity[u, 1] * gain[v] * shrink + variance[v]
         if left[v] >= 0:
             continue
-        new_mean, new_var = truncated_moments(mean, var, lower[v], upper[v])
-        precision = pull = 0.0
+        pull = 0.0
+        if len(cores):
+            new_mean, new_var = _truncated_moments(mean, var, cores[v, 0], cores[v, 1])
+            pull = min(max((new_mean - mean) / var, -cores[v, 3]), cores[v, 2]) if var > 0 else 0.0
+        if len(cores) == 0 or pull in (-cores[v, 3], cores[v, 2]):
+            new_mean, new_var = _truncated_moments(mean + pull * var, var, lower[v], upper[v])
+        precision = 0.0
         if new_var < var:
             precision = 1 / new_var - 1 / var
             pull = new_mean * precision + (new_mean - mean) / var
@@ -129,7 +137,7 @@ def _sweep(
             w = parent[w]
 
 
-@compiled
+@leaf
 def _solve(parent: Ints, variance: Floats, gain: Floats, sites: Floats, mean: Floats, slope: Floats, sd: Floats) -> None:
     """The Gaussian posterior. At an inner slot, `sites` holds the product of the messages from below."""
     for v in range(len(parent) - 2, -1, -1):
@@ -150,6 +158,7 @@ def _release(
     gain: Floats,
     lower: Floats,
     upper: Floats,
+    cores: Floats,
     sites: Floats,
     mean: Floats,
     slope: Floats,
@@ -164,11 +173,13 @@ def _release(
                 sites[v, 0] = sent[left[v], 0] + sent[right[v], 0]
                 sites[v, 1] = sent[left[v], 1] + sent[right[v], 1]
             elif slope[v] != 0:
-                peak = lower[v] if slope[v] > 0 else upper[v]
-                rounding = 1e-14 * (abs(mean[v]) + abs(gain[v] * mean[parent[v]]))
-                if math.copysign(1.0, slope[v]) * (mean[v] - peak) > _MAX_LOG_RISE / abs(slope[v]) + rounding:
-                    sites[v, 0] = sites[v, 1] = 0.0
-                    dropped = True
+                side, sign = (0, 1.0) if slope[v] > 0 else (1, -1.0)
+                room = _MAX_LOG_RISE / abs(slope[v]) + 1e-14 * (abs(mean[v]) + abs(gain[v] * mean[parent[v]]))
+                if sign * (mean[v] - (upper[v] if side else lower[v])) > room:
+                    if len(cores) == 0 or sign * (mean[v] - cores[v, side]) > room:
+                        sites[v, 0], sites[v, 1], dropped = 0.0, 0.0, True
+                    elif sites[v, 0] > 0 and abs(slope[v]) > cores[v, 2 + side]:
+                        sites[v, 0], sites[v, 1], dropped = 0.0, sign * cores[v, 2 + side], True
             shrink = gain[v] / (1 + sites[v, 0] * variance[v])
             sent[v, 0], sent[v, 1] = sites[v, 0] * gain[v] * shrink, sites[v, 1] * shrink
         if not dropped:
@@ -176,10 +187,12 @@ def _release(
         _solve(parent, variance, gain, sites, mean, slope, unused)
 
 
-@compiled
+@leaf
 def _distance(mean: Floats, sd: Floats, other_mean: Floats, other_sd: Floats) -> float:
     """The largest change of a mean or a standard deviation, in standard deviations, beyond what rounding explains."""
-    worst, rounding = 0.0, 1e-14 * np.abs(mean).max()
+    worst = rounding = 0.0
+    for v in range(len(mean)):
+        rounding = max(rounding, 1e-14 * abs(mean[v]))
     for v in range(len(mean)):
         change = max(abs(mean[v] - other_mean[v]) - rounding, abs(sd[v] - other_sd[v]))
         if not math.isfinite(mean[v] + sd[v]):
@@ -189,8 +202,8 @@ def _distance(mean: Floats, sd: Floats, other_mean: Floats, other_sd: Floats) ->
     return worst
 
 
-@compiled
-def truncated_moments(mean: float, var: float, lower: float, upper: float) -> tuple[float, float]:
+@leaf
+def _truncated_moments(mean: float, var: float, lower: float, upper: float) -> tuple[float, float]:
     """The mean and variance of a normal variable within an interval, however narrow or far out."""
     sd = math.sqrt(var)
     near, far, edge, sign = (lower - mean) / sd, (upper - mean) / sd, lower, 1.0

@@ -8,6 +8,7 @@ slot is inserted that tapers the message on the smaller window and resamples it.
 
 import math
 from enum import IntEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +52,21 @@ class Layout(NamedTuple):
     position: Ints
     """Where each of the topology's slots is now."""
 
+    @property
+    def tiered(self) -> bool:
+        return bool(self.tier.any())
 
+    @property
+    def resamples(self) -> bool:
+        return len(self.site) > len(self.position)
+
+    @property
+    def ratio(self) -> Floats:
+        """At a slot that resamples, the smaller window over the larger."""
+        return TIER_RATIO ** -np.abs(self.tier - self.tier[self.left]).astype(np.float64)
+
+
+@lru_cache(maxsize=8)
 def single_window(topology: Topology) -> Layout:
     own = np.arange(len(topology.parent))
     role, tier = np.where(topology.parent < 0, Kind.ORIGIN, Kind.FORK), np.zeros_like(own)

@@ -1,0 +1,87 @@
+"""Run a plan with compiled loops on the CPU. They give values, first gradients and posteriors; `fourier` does the rest."""
+
+from functools import lru_cache
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from torchthresh.pruning import kernels
+from torchthresh.pruning.compiled import Floats, Ints
+from torchthresh.pruning.plan import Plan
+from torchthresh.pruning.report import Report
+
+
+class Held(NamedTuple):
+    """A series for each slot of a plan."""
+
+    coefficients: Floats
+    places: Ints
+    """`[batch, slots, 3]` Each series' start, gap and count, as `kernels` has them."""
+
+
+@lru_cache(maxsize=4)
+def twiddles(power: int) -> tuple[Floats, Ints]:
+    """For each length `2^p` and `3 * 2^p` up to `2^power`, the first half of its roots of unity: cosines, then sines."""
+    lengths = np.array([factor << shift for shift in range(power) for factor in (2, 3)][:-1])
+    tables = []
+    for length in lengths:
+        angle = np.arange(length // 2) * (2 * np.pi / length)
+        tables += [np.cos(angle), np.sin(angle)]
+    sizes = lengths // 2 * 2
+    return np.concatenate(tables), np.cumsum(sizes) - sizes
+
+
+def log_likelihood(plan: Plan, report: Report, gradient: Floats | None) -> Floats:
+    """`[rows]` The log-likelihoods. Their gradients are added to the plan's rows of `gradient`."""
+    run = _Run(plan, keep_all=False)
+    both_ways = gradient is not None or plan.task.full_precision
+    values = np.empty(len(plan.rows))
+    for b, row in enumerate(plan.rows):
+        values[b] = run.inside(b, keep=both_ways)
+        if both_ways and np.isfinite(values[b]):
+            slopes = run.outside(b, report, densities=False)
+            if gradient is not None:
+                kernels.add_gradient(slopes, plan.grids.rates[b], plan.grids.columns[b], gradient[row])
+    return values + plan.grids.constant
+
+
+def messages(plan: Plan, report: Report, wanted: Literal["inside", "outside", "densities"]) -> Held:
+    """Each slot's message to its parent; or each tip's outside message; or those and each fork's posterior density."""
+    run = _Run(plan, keep_all=True)
+    for b in range(len(plan.rows)):
+        if not np.isfinite(run.inside(b, keep=True)):
+            report.failed = True
+            run.store[run.starts[b] : run.starts[b] + plan.grids.size[b].sum()] = np.nan
+        elif wanted != "inside":
+            run.outside(b, report, densities=wanted == "densities")
+    run.held[..., 0] += run.starts[:, None]
+    return Held(run.store, run.held)
+
+
+class _Run:
+    """The working memory for a plan's problems, which share it unless all are to be kept."""
+
+    def __init__(self, plan: Plan, keep_all: bool) -> None:
+        self.layout, self.grids = plan.layout, plan.grids
+        largest, points = int(plan.grids.size.max()), plan.grids.size.sum(axis=1)
+        self.starts = (np.cumsum(points) - points) * keep_all
+        self.store = np.empty(points.sum() if keep_all else points.max())
+        self.held = np.zeros((*plan.grids.size.shape, 3), dtype=np.int64)
+        self.scales, self.work = np.empty(len(plan.layout.site)), np.empty(4 * largest + 8 * kernels.PAD)
+        self.tables = twiddles(max(13, (largest - 1).bit_length()))
+
+    def inside(self, b: int, keep: bool) -> float:
+        return kernels.inside(*self._problem(b), self.grids.size[b], keep, *self._state(b))
+
+    def outside(self, b: int, report: Report, densities: bool) -> Floats:
+        slopes = np.zeros(self.grids.inputs.shape[1:])
+        amplification = kernels.outside(*self._problem(b), densities, slopes, *self._state(b))
+        report.amplification = max(report.amplification, amplification)
+        return slopes
+
+    def _problem(self, b: int) -> tuple[Ints, Ints, Ints, Floats, Floats, Floats]:
+        grids = self.grids
+        return self.layout.left, self.layout.right, grids.kind[b], grids.slope[b], grids.inputs[b], grids.heights[b]
+
+    def _state(self, b: int) -> tuple[Ints, Floats, Floats, Floats, Floats, Ints]:
+        return self.held[b], self.scales, self.store[self.starts[b] :], self.work, *self.tables

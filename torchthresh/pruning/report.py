@@ -1,0 +1,65 @@
+"""What went less than perfectly in a batch, and the warnings that say so."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+
+from torchthresh.messages import AccuracyWarning, DataWarning, listed
+from torchthresh.pruning.problem import Task
+
+
+@dataclass
+class Report:
+    task: Task
+    failed: bool = False
+    """Whether a possible problem was beyond reach."""
+    blur: float = 0.0
+    """The error that may come from taking very short branches as 0."""
+    blurred: list[str] = field(default_factory=list)
+    amplification: float = 0.0
+    """The most by which a message's errors were magnified, because it was used far below its peak. The tilt keeps this
+    near 1 unless tips are soft."""
+    conflicts: list[str] = field(default_factory=list)
+    """For one impossible problem, the tips that make it so."""
+
+    def warn(self) -> None:
+        """The wording holds no exact figure, so that Python shows it once however often a sampler comes back."""
+        if self.failed:
+            _warn(
+                "The likelihood is beyond the reach of float64 at these parameters, and is taken as 0. "
+                "Check the scale of rate, root_mean, root_variance, offset and thresholds."
+            )
+        if self.blur > self.task.tolerance:
+            _warn(
+                f"Some branches are too short to resolve, near {listed(self.blurred) or 'the root'}, and are taken as 0. "
+                f"The result may be off by up to {_order(self.blur)}. Give a small tip_variance or a smaller "
+                "root_variance, or keep one of each set of nearly identical tips."
+            )
+        if self.amplified:
+            _warn(
+                "The tips conflict so strongly with each other, or with the parameters, that rounding shows. "
+                "The result may be inexact. If some tips' weights are very small, set them to 0."
+            )
+
+    @property
+    def amplified(self) -> bool:
+        return self.amplification * max(math.exp(-self.task.cutoff) / 10, 1e-15) > self.task.tolerance
+
+    def warn_if_impossible(self) -> None:
+        if self.conflicts:
+            warnings.warn(f"{impossible(self.conflicts)} So there is no posterior.", DataWarning, stacklevel=2)
+
+
+def impossible(tips: list[str]) -> str:
+    return (
+        f"The data are impossible at {listed(tips)}: tips at distance 0 from each other, or from a fixed root, must agree. "
+        "Give those branches a length, or make one of the tips missing."
+    )
+
+
+def _order(error: float) -> str:
+    return f"1e{math.ceil(math.log10(error))}"
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=3)
