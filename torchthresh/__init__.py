@@ -7,32 +7,57 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from torchthresh.ancestral import AncestralPosterior as AncestralPosterior
-    from torchthresh.ancestral import AncestralStates as AncestralStates
+    from torchthresh.distributions import AncestralStates as AncestralStates
+    from torchthresh.distributions import AncestralValues as AncestralValues
+    from torchthresh.distributions import MarkovAncestors as MarkovAncestors
+    from torchthresh.distributions import PhyloMarkov as PhyloMarkov
+    from torchthresh.distributions import PhyloMixture as PhyloMixture
+    from torchthresh.distributions import PhyloNormal as PhyloNormal
     from torchthresh.distributions import PhyloThreshold as PhyloThreshold
-    from torchthresh.inference import Fit as Fit
-    from torchthresh.inference import fit as fit
+    from torchthresh.distributions import PhyloTrait as PhyloTrait
+    from torchthresh.inference.batch import compare_many as compare_many
+    from torchthresh.inference.batch import fit_many as fit_many
+    from torchthresh.inference.comparison import compare as compare
+    from torchthresh.inference.correlation import correlate as correlate
+    from torchthresh.inference.fitting import fit as fit
+    from torchthresh.inference.regression import ProbitRegression as ProbitRegression
+    from torchthresh.inference.regression import RegressionPosterior as RegressionPosterior
+    from torchthresh.inference.regression import regress as regress
+    from torchthresh.inference.results import Fit as Fit
+    from torchthresh.inference.summaries import average_ancestral as average_ancestral
+    from torchthresh.inference.summaries import to_arviz as to_arviz
     from torchthresh.io import Traits as Traits
     from torchthresh.io import read_traits as read_traits
     from torchthresh.io import read_tree as read_tree
     from torchthresh.io import read_trees as read_trees
     from torchthresh.messages import AccuracyWarning as AccuracyWarning
     from torchthresh.messages import DataWarning as DataWarning
+    from torchthresh.messages import FitWarning as FitWarning
+    from torchthresh.observations import BinomialCounts as BinomialCounts
+    from torchthresh.observations import Censored as Censored
+    from torchthresh.observations import Exact as Exact
+    from torchthresh.observations import GaussianError as GaussianError
+    from torchthresh.observations import Thresholded as Thresholded
+    from torchthresh.processes import BetaDrift as BetaDrift
+    from torchthresh.processes import BranchRates as BranchRates
     from torchthresh.processes import Brownian as Brownian
+    from torchthresh.processes import CoxIngersollRoss as CoxIngersollRoss
+    from torchthresh.processes import EarlyBurst as EarlyBurst
+    from torchthresh.processes import ExponentialJumps as ExponentialJumps
+    from torchthresh.processes import GaussianJumps as GaussianJumps
     from torchthresh.processes import OrnsteinUhlenbeck as OrnsteinUhlenbeck
+    from torchthresh.processes import PagelLambda as PagelLambda
+    from torchthresh.processes import RateCurve as RateCurve
+    from torchthresh.processes import Transition as Transition
+    from torchthresh.processes import VarianceGamma as VarianceGamma
+    from torchthresh.pruning.methods import GaussianKernel as GaussianKernel
+    from torchthresh.pruning.methods import Simpson as Simpson
     from torchthresh.pruning.methods import Spectral as Spectral
     from torchthresh.tree import Tree as Tree
+    from torchthresh.tree.simulate import simulate_tree as simulate_tree
 
 # Names are imported on first use, so that the command line can answer --help without loading torch.
-_PUBLIC = {
-    "ancestral": ["AncestralPosterior", "AncestralStates"],
-    "distributions": ["PhyloThreshold"],
-    "inference": ["Fit", "fit"],
-    "io": ["Traits", "read_traits", "read_tree", "read_trees"],
-    "messages": ["AccuracyWarning", "DataWarning"],
-    "processes": ["Brownian", "OrnsteinUhlenbeck"],
-    "pruning.methods": ["Spectral"],
-    "tree": ["Tree"],
-}
+_PUBLIC = {"ancestral": ["AncestralPosterior"], "distributions": ["AncestralStates", "AncestralValues", "MarkovAncestors", "PhyloMarkov", "PhyloMixture", "PhyloNormal", "PhyloThreshold", "PhyloTrait"], "inference.batch": ["compare_many", "fit_many"], "inference.comparison": ["compare"], "inference.correlation": ["correlate"], "inference.fitting": ["fit"], "inference.regression": ["ProbitRegression", "RegressionPosterior", "regress"], "inference.results": ["Fit"], "inference.summaries": ["average_ancestral", "to_arviz"], "io": ["Traits", "read_traits", "read_tree", "read_trees"], "messages": ["AccuracyWarning", "DataWarning", "FitWarning"], "observations": ["BinomialCounts", "Censored", "Exact", "GaussianError", "Thresholded"], "processes": ["BetaDrift", "BranchRates", "Brownian", "CoxIngersollRoss", "EarlyBurst", "ExponentialJumps", "GaussianJumps", "OrnsteinUhlenbeck", "PagelLambda", "RateCurve", "Transition", "VarianceGamma"], "pruning.methods": ["GaussianKernel", "Simpson", "Spectral"], "tree": ["Tree"], "tree.simulate": ["simulate_tree"],}
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
 __all__ = sorted(_HOMES)
 

@@ -27,6 +27,7 @@ class Domain(NamedTuple):
 REAL = Domain("finite", torch.isfinite)
 POSITIVE = Domain("finite and above 0", lambda value: value.isfinite() & (value > 0))
 NONNEGATIVE = Domain("finite and at least 0", lambda value: value.isfinite() & (value >= 0))
+SHARE = Domain("from 0 to 1", lambda value: (value >= 0) & (value <= 1))
 INCREASING = Domain("finite and increasing", lambda value: value.isfinite().all(-1) & (value.diff(dim=-1) > 0).all(-1))
 
 
@@ -42,6 +43,8 @@ class Placement(NamedTuple):
 
     device: torch.device
     dtype: torch.dtype | None
+    copying: bool = False
+    """Whether tensors are copied, so that later changes in place do not reach them."""
 
     @classmethod
     def of(cls, values: Iterable[Any]) -> "Placement":
@@ -55,11 +58,13 @@ class Placement(NamedTuple):
         )
 
     def tensor(self, name: str, value: Any) -> Tensor:
-        """`value` in float64 on the device. A sequence that holds tensors is stacked along a last dimension."""
+        """`value` in float64 on the device. Sequences that hold tensors become the last dimensions."""
         if isinstance(value, Tensor):
-            return value.to(self.device, torch.float64)
+            return value.to(self.device, torch.float64, copy=self.copying)
         if any(True for _ in _tensors_in([value])):
-            return torch.stack(torch.broadcast_tensors(*(self.tensor(name, item) for item in value)), dim=-1)
+            return torch.stack(torch.broadcast_tensors(*(self.tensor(name, item) for item in value)), dim=-_nesting(value))
+        if isinstance(value, float):
+            return torch.scalar_tensor(value, dtype=torch.float64, device=self.device)
         try:
             if value is None or isinstance(value, str):
                 raise TypeError
@@ -69,6 +74,10 @@ class Placement(NamedTuple):
 
     def result(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.dtype or torch.float64)
+
+
+def _nesting(value: Any) -> int:
+    return 1 + max(map(_nesting, value), default=0) if isinstance(value, list | tuple) else 0
 
 
 def _tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
@@ -95,6 +104,8 @@ def ending_in(name: str, value: Tensor, sizes: tuple[int, ...], meaning: str) ->
 def broadcast(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
     """Broadcast the batch shapes of named arguments."""
     batched = {name: tuple(map(int, shape)) for name, shape in shapes.items() if len(shape)}
+    if not batched:
+        return torch.Size()
     try:
         return torch.Size(np.broadcast_shapes(*batched.values()))
     except ValueError:

@@ -12,6 +12,10 @@ class DataWarning(UserWarning):
     """Part of the input was left out, changed or read under an assumption."""
 
 
+class FitWarning(UserWarning):
+    """A fit or a comparison should not be taken at face value."""
+
+
 def listed(items: Iterable[object], limit: int = 5) -> str:
     """Quote the first few items, and count the rest."""
     quoted = [repr(item) for item in items]

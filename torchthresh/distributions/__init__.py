@@ -1,5 +1,19 @@
 """Pyro distributions over the tips of a tree."""
 
+from torchthresh.distributions.ancestors import AncestralStates, AncestralValues
+from torchthresh.distributions.markov import MarkovAncestors, PhyloMarkov
+from torchthresh.distributions.mixture import PhyloMixture
+from torchthresh.distributions.normal import PhyloNormal
 from torchthresh.distributions.threshold import PhyloThreshold
+from torchthresh.distributions.trait import PhyloTrait
 
-__all__ = ["PhyloThreshold"]
+__all__ = [
+    "AncestralStates",
+    "AncestralValues",
+    "MarkovAncestors",
+    "PhyloMarkov",
+    "PhyloMixture",
+    "PhyloNormal",
+    "PhyloThreshold",
+    "PhyloTrait",
+]

@@ -1,12 +1,18 @@
-"""What the rest of the package asks of a process."""
+"""What the rest of the package asks of a process.
+
+Methods are given the parameters as keywords, in float64. Each ends in a dimension of size 1, or in its own if it is a
+vector; everything to the left is batch.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
+import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
-from torchthresh.arguments import Domain
+from torchthresh.arguments import Domain, Placement
 from torchthresh.tree import Tree
 
 
@@ -15,12 +21,20 @@ class Process:
     """A process only holds its parameters as they were given. The distribution that uses it checks them."""
 
     _domains: ClassVar[dict[str, Domain]] = {}
+    _vectors: ClassVar[tuple[str, ...]] = ()
 
     def _parameters(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._domains}
 
     def _replace(self, **parameters: Any) -> Self:
         return replace(self, **parameters)
+
+    def _tensors(self, placement: Placement) -> dict[str, Tensor]:
+        tensors = {name: placement.tensor(name, value) for name, value in self._parameters().items()}
+        return {name: torch.atleast_1d(value) if name in self._vectors else value[..., None] for name, value in tensors.items()}
+
+    def _check_shapes(self, tree: Tree, **parameters: Tensor) -> None:
+        """Raise if a vector has the wrong length."""
 
 
 class Drift(NamedTuple):
@@ -43,4 +57,47 @@ class GaussianProcess(Process, ABC):
 
     @abstractmethod
     def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
-        """`lengths` ends in `num_nodes`. `root_mean` and the parameters are float64, and end in a dimension of size 1."""
+        """`lengths` ends in `num_nodes`."""
+
+
+@dataclass(frozen=True, eq=False)
+class LevyProcess(Process, ABC):
+    """Brownian motion of some `rate`, which may be 0, plus independent jumps. The methods describe the jumps."""
+
+    def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
+        return Drift(root_mean, parameters["rate"] * lengths)
+
+    @abstractmethod
+    def _cumulant(self, s: Tensor, **parameters: Tensor) -> Tensor:
+        """`log E exp(s J)` for the jumps `J` in unit time. At imaginary `s` this is the characteristic exponent.
+
+        At a real `s` for which it does not exist, it must be infinite or NaN.
+        """
+
+    @abstractmethod
+    def _log_intensity(self, size: Tensor, **parameters: Tensor) -> Tensor:
+        """The logarithm of the Lévy density: how often jumps of each size come."""
+
+    @abstractmethod
+    def _jump_size(self, **parameters: Tensor) -> Tensor:
+        """The scale on which that density changes."""
+
+    @abstractmethod
+    def _draw(self, lengths: Tensor, **parameters: Tensor) -> Tensor:
+        """The sum of the jumps on each branch. `lengths` has the full shape."""
+
+    _infinitely_many: ClassVar[bool] = False
+    """Whether every branch has endless small jumps, rather than a chance of none."""
+
+
+@dataclass(frozen=True, eq=False)
+class TransitionProcess(Process, ABC):
+    """A process known by its transition density."""
+
+    @abstractmethod
+    def _transition(self, x: Tensor, t: Tensor, **parameters: Tensor) -> Distribution:
+        """The distribution after a time `t` above 0, from `x`. Here the parameters broadcast with `x` as they are."""
+
+    def _root(self, **parameters: Tensor) -> Distribution | None:
+        """The root's distribution, if the process has a natural one."""
+        return None

@@ -1,12 +1,13 @@
-"""Gaussian processes. Parameters are numbers, or tensors whose dimensions are all batch dimensions."""
+"""Gaussian processes. A parameter is a number, or a tensor whose dimensions are batch dimensions unless it says otherwise."""
 
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchthresh.arguments import NONNEGATIVE, POSITIVE, REAL, Domain, Value
+from torchthresh.arguments import INCREASING, NONNEGATIVE, POSITIVE, REAL, SHARE, Domain, Value, ending_in
 from torchthresh.processes.base import Drift, GaussianProcess
 from torchthresh.processes.paths import path_sums
 from torchthresh.tree import Tree
@@ -52,6 +53,117 @@ class OrnsteinUhlenbeck(GaussianProcess):
         log_scale = path_sums(tree, pull.clamp(max=_FORGOTTEN))
         mean = root_mean * torch.exp(-log_scale) - optimum * torch.expm1(-log_scale)
         return Drift(mean, parameters["rate"] * lengths * mean_growth(-2 * pull), log_scale)
+
+
+@dataclass(frozen=True, eq=False)
+class EarlyBurst(GaussianProcess):
+    """Brownian motion whose rate is `rate * exp(beta * time)`, with time measured from the root.
+
+    Args:
+        beta: Below 0 for an early burst, and above 0 for a late one.
+        rate: The rate at the root.
+    """
+
+    beta: Value
+    rate: Value = 1.0
+    _domains: ClassVar[dict[str, Domain]] = {"beta": REAL, "rate": POSITIVE}
+
+    def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
+        beta, start = parameters["beta"], path_sums(tree, lengths) - lengths
+        return Drift(root_mean, parameters["rate"] * torch.exp(beta * start) * lengths * mean_growth(beta * lengths))
+
+
+@dataclass(frozen=True, eq=False)
+class PagelLambda(GaussianProcess):
+    """Brownian motion with the covariances between tips multiplied by `lam`, and their variances unchanged.
+
+    Args:
+        lam: From 0, for independent tips, to 1, for Brownian motion.
+        rate: The variance gained for each unit of branch length.
+    """
+
+    lam: Value
+    rate: Value = 1.0
+    _domains: ClassVar[dict[str, Domain]] = {"lam": SHARE, "rate": POSITIVE}
+
+    def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
+        depths = torch.nn.functional.pad(path_sums(tree, lengths)[..., : tree.num_tips], (0, tree.num_nodes - tree.num_tips))
+        return Drift(root_mean, parameters["rate"] * (parameters["lam"] * lengths + (1 - parameters["lam"]) * depths))
+
+
+@dataclass(frozen=True, eq=False)
+class BranchRates(GaussianProcess):
+    """Brownian motion with a rate for each branch, or for each painted regime.
+
+    Args:
+        rates: `[..., num_nodes]` The rate on the branch above each node; or `[..., num_regimes]`.
+        regimes: `[num_nodes]` The regime of each branch, as `Tree.paint` gives.
+    """
+
+    rates: Value
+    regimes: Value | None = None
+    _domains: ClassVar[dict[str, Domain]] = {"rates": NONNEGATIVE}
+    _vectors: ClassVar[tuple[str, ...]] = ("rates",)
+
+    def _check_shapes(self, tree: Tree, **parameters: Tensor) -> None:
+        if self.regimes is None:
+            ending_in("rates", parameters["rates"], (tree.num_nodes,), "one a node")
+            return
+        regimes, count = self._regimes(), parameters["rates"].shape[-1]
+        if regimes.shape != (tree.num_nodes,) or regimes.dtype.kind not in "iu" or not 0 <= regimes.min() <= regimes.max() < count:
+            raise ValueError(f"regimes must hold an index into the {count} rates for each of the {tree.num_nodes} nodes.")
+
+    def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
+        rates = parameters["rates"]
+        if self.regimes is not None:
+            rates = rates.index_select(-1, torch.tensor(self._regimes(), dtype=torch.int64, device=rates.device))
+        return Drift(root_mean, rates * lengths)
+
+    def _regimes(self) -> np.ndarray:
+        return np.asarray(self.regimes.cpu() if isinstance(self.regimes, Tensor) else self.regimes)
+
+
+@dataclass(frozen=True, eq=False)
+class RateCurve(GaussianProcess):
+    """Brownian motion whose rate follows a curve in time: straight between the points given, and level beyond them.
+
+    Args:
+        times: `[..., num_points]` Increasing, and measured from the root.
+        rates: `[..., num_points]` The rate at each.
+        ages: Whether `times` are instead measured back from the highest tip, as a climate record is.
+    """
+
+    times: Value
+    rates: Value
+    ages: bool = False
+    _domains: ClassVar[dict[str, Domain]] = {"times": INCREASING, "rates": NONNEGATIVE}
+    _vectors: ClassVar[tuple[str, ...]] = ("times", "rates")
+
+    def _check_shapes(self, tree: Tree, **parameters: Tensor) -> None:
+        if parameters["times"].shape[-1] < 2:
+            raise ValueError("times must hold at least two points. For one rate, use Brownian.")
+        ending_in("rates", parameters["rates"], (parameters["times"].shape[-1],), "one for each of times")
+
+    def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
+        end = path_sums(tree, lengths)
+        start = end.amax(-1, keepdim=True) - end if self.ages else end - lengths
+        batch = torch.broadcast_tensors(start[..., 0], parameters["times"][..., 0], parameters["rates"][..., 0])[0].shape
+        times, rates, start = (value.expand(*batch, -1) for value in (parameters["times"], parameters["rates"], start))
+        areas = torch.nn.functional.pad((times.diff() * (rates[..., 1:] + rates[..., :-1]) / 2).cumsum(-1), (1, 0))
+
+        def at(time: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            """The stretch of the curve that a time is in, the rate there, and the area so far."""
+            stretch = torch.searchsorted(times.contiguous(), time.contiguous())
+            index = (stretch - 1).clamp(0, times.shape[-1] - 2)
+            t0, t1, r0, r1 = times.gather(-1, index), times.gather(-1, index + 1), rates.gather(-1, index), rates.gather(-1, index + 1)
+            within = torch.where(time < t0, t0, torch.where(time > t1, t1, time))
+            rate = r0 + (r1 - r0) * (within - t0) / (t1 - t0)
+            return stretch, rate, areas.gather(-1, index) + (within - t0) * (r0 + rate) / 2 + (time - within) * rate
+
+        (first, rate_before, area_before), (last, rate_after, area_after) = at(start), at(start + lengths)
+        # Subtracting areas would cost a short branch its digits.
+        variance = torch.where(first == last, lengths * (rate_before + rate_after) / 2, (area_after - area_before).clamp(min=0))
+        return Drift(root_mean, variance)
 
 
 def mean_growth(x: Tensor) -> Tensor:

@@ -25,6 +25,12 @@ def path_sums(tree: Tree, values: Tensor, log_scale: Tensor | None = None) -> Te
     return total[..., :-1]
 
 
+def levels(tree: Tree) -> list[np.ndarray]:
+    """The nodes that are one branch below the root, then two, and so on."""
+    depths = path_sums(tree, torch.ones(tree.num_nodes, dtype=torch.int64, device="cpu")).numpy()
+    return np.split(np.argsort(depths, kind="stable"), np.cumsum(np.bincount(depths))[:-1])[2:]
+
+
 def _ancestors(tree: Tree) -> np.ndarray:
     """Row `j` holds each node's ancestor `2^j` branches up."""
     if tree not in _jumps:

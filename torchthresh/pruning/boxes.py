@@ -25,6 +25,8 @@ class Boxes(NamedTuple):
     """`[batch, num_tips, num_states - 1]`; with no tips unless some are soft."""
     weights: Floats
     """`[batch, num_tips, num_states]`, likewise."""
+    half_width: Floats
+    """`[batch]` The window that a problem must use, untilted; or 0."""
 
 
 def softness(weights: Floats) -> Flags:
@@ -34,20 +36,22 @@ def softness(weights: Floats) -> Flags:
     return (within & (weights < 1)).any(axis=-1)
 
 
-def to_boxes(topology: Topology, free: Floats, log_scale: Floats | None, weights: Floats | None) -> tuple[Boxes, Flags, Flags]:
+def to_boxes(topology: Topology, free: Floats, log_scale: Floats | None, weights: Floats | None, half_widths: Floats | None) -> tuple[Boxes, Flags, Flags]:
     """The rows by slot; whether each is valid; and whether it is valid and has no empty interval."""
     count, tips = len(free), topology.tips
     shape = count, len(topology.parent)
     scales = np.zeros(shape) if log_scale is None else log_scale.take(topology.site, axis=1)
     variance, lower, upper, unit, valid, possible = _spread(topology.branch, len(tips), len(topology.slot), free, scales)
+    half_width = np.zeros(count) if half_widths is None else half_widths / unit
+    valid &= np.isfinite(half_width)
     if weights is None:
-        return Boxes(variance, scales, lower, upper, unit, np.empty((count, 0, 0)), np.empty((count, 0, 1))), valid, possible
+        return Boxes(variance, scales, lower, upper, unit, np.empty((count, 0, 0)), np.empty((count, 0, 1)), half_width), valid, possible & valid
     weights = weights.reshape(count, len(tips), -1)
     cuts = free[:, len(topology.slot) + 2 * len(tips) :].reshape(count, len(tips), -1) / unit[:, None, None]
     far = np.where(softness(weights), _FAR, np.inf)
     lower[:, tips], upper[:, tips] = np.maximum(lower[:, tips], -far), np.minimum(upper[:, tips], far)
     valid &= ~np.isnan(cuts).any(axis=(1, 2)) & ~np.isnan(weights).any(axis=(1, 2))
-    return Boxes(variance, scales, lower, upper, unit, cuts, weights), valid, possible & valid
+    return Boxes(variance, scales, lower, upper, unit, cuts, weights, half_width), valid, possible & valid
 
 
 @compiled

@@ -1,9 +1,10 @@
 """Posterior distributions in closed form. Each class holds `count` of them, as `[count, ...]` tensors.
 
-Every method takes `[count, columns]` arguments and gives as many answers.
+Their methods are those of `torchthresh.pruning.posteriors.Distributions`.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -138,25 +139,13 @@ class Densities(NamedTuple):
         return torch.where(order == 1, self.shift + mean / self.unit, variance / self.unit**2)
 
     def quantile(self, p: Tensor) -> Tensor:
-        """Newton's method, within a bracket that starts from Cantelli's inequality."""
         with torch.no_grad():
+            # Cantelli's inequality brackets it.
             mean, variance = self._moments()
             low = torch.maximum(self._lowest(), mean - (variance * (1 - p) / p).sqrt())
             high = torch.minimum(self._highest(), mean + (variance * p / (1 - p)).sqrt())
-            angle = (mean + variance.sqrt() * torch.special.ndtri(p)).clamp(low, high)
-            for _ in range(_MAX_ITERATIONS):
-                excess = self._cdf(angle) - p
-                low, high = torch.where(excess < 0, angle, low), torch.where(excess < 0, high, angle)
-                newton = angle - excess / self._density(angle)
-                angle, last = torch.where((low <= newton) & (newton <= high), newton, (low + high) / 2), angle
-                if ((angle - last).abs() <= 1e-9 * variance.sqrt() + 1e-15).all():
-                    break
-        if torch.is_grad_enabled() and isinstance(self.smooth, TensorSeries):
-            # Steps of size 0 that carry the implicit derivatives: two give every order up to the third.
-            for _ in range(2):
-                excess = self._cdf(angle) - p
-                angle = angle - (excess - excess.detach()) / self._density(angle).clamp(min=1e-30)
-        return self.shift + angle / self.unit
+            start = (mean + variance.sqrt() * torch.special.ndtri(p)).clamp(low, high)
+        return self.shift + invert(self._cdf, self._density, p, low, start, high, isinstance(self.smooth, TensorSeries)) / self.unit
 
     def _angle(self, x: Tensor) -> Tensor:
         """Points beyond the window are brought to just outside it, so that infinities have gradient 0."""
@@ -196,4 +185,47 @@ class Densities(NamedTuple):
         return centre + first / total, (second / total - (first / total) ** 2).clamp(min=0.0)
 
 
-Distributions = Points | Densities
+class Normals(NamedTuple):
+    """Normal distributions, whose variances are above 0."""
+
+    mean: Tensor
+    variance: Tensor
+
+    @property
+    def terms(self) -> int:
+        return 1
+
+    def take(self, rows: Tensor) -> "Normals":
+        return Normals(self.mean[rows], self.variance[rows])
+
+    def cdf(self, x: Tensor) -> Tensor:
+        return torch.erfc((self.mean - x.clamp(-1e100, 1e100)) / (2 * self.variance).sqrt()) / 2
+
+    def density(self, x: Tensor) -> Tensor:
+        return torch.exp(-((x.clamp(-1e100, 1e100) - self.mean) ** 2) / (2 * self.variance)) / (2 * math.pi * self.variance).sqrt()
+
+    def quantile(self, p: Tensor) -> Tensor:
+        return self.mean + self.variance.sqrt() * torch.special.ndtri(p)
+
+    def cumulant(self, order: Tensor) -> Tensor:
+        return torch.where(order == 1, self.mean, self.variance)
+
+
+def invert(
+    cdf: Callable[[Tensor], Tensor], density: Callable[[Tensor], Tensor], p: Tensor, low: Tensor, x: Tensor, high: Tensor, differentiable: bool
+) -> Tensor:
+    """Solve `cdf(x) = p` by Newton's method, within a bracket."""
+    with torch.no_grad():
+        close = 1e-10 * (high - low) + 1e-15
+        for _ in range(_MAX_ITERATIONS):
+            excess = cdf(x) - p
+            low, high = torch.where(excess < 0, x, low), torch.where(excess < 0, high, x)
+            newton = x - excess / density(x)
+            x, last = torch.where((low <= newton) & (newton <= high), newton, (low + high) / 2), x
+            if not ((x - last).abs() > close).any():
+                break
+    # Steps of size 0 that carry the implicit derivatives: two give every order up to the third.
+    for _ in range(2 if differentiable and torch.is_grad_enabled() else 0):
+        excess = cdf(x) - p
+        x = x - (excess - excess.detach()) / density(x).clamp(min=1e-30)
+    return x

@@ -32,6 +32,10 @@ def make_draft(task: Task, boxes: Boxes) -> Draft:
     gain, prior_spread = _prior(tree.parent, boxes.variance, boxes.log_scale)
     merged = merge(tree.parent, boxes.variance, boxes.log_scale, boxes.lower, boxes.upper)
     resistance = resistances(tree.parent, tree.left, tree.right, boxes.variance, gain, merged.ground, task.posterior)
+    if boxes.half_width.any():
+        zeros = np.zeros(gain.shape)
+        spread = zeros + boxes.half_width[:, None] / task.reach
+        return Draft(boxes, gain, merged, resistance, spread, np.log(spread * task.reach), Tilt(zeros, zeros, spread, merged.conflict[:, 0] < 0))
     log_width = _log_width(prior_spread, boxes.log_scale, resistance, task.reach)
     cores = _cores(tree.tips, boxes, merged, log_width)
     tilt = find_tilt(tree, boxes.variance, gain, merged.lower, merged.upper, cores, merged.conflict[:, 0] < 0)

@@ -14,10 +14,9 @@ from torchthresh.pruning.passes import Inside, Visit
 from torchthresh.pruning.plan import Plan
 from torchthresh.pruning.report import Report
 from torchthresh.pruning.schedule import Step, make_schedule
-from torchthresh.pruning.windows import TAPER_MIDPOINT, Kind
+from torchthresh.pruning.windows import ARITY, TAPER_MIDPOINT, Kind
 
 BLOCK = MIN_SIZE // 2
-_ARITY = np.array([{Kind.TIP: 0, Kind.FORK: 2}.get(kind, 1) for kind in Kind])
 # On a CPU a step's arrays should stay in cache; elsewhere fewer, larger steps are better.
 _CPU_STEP_BLOCKS, _DEVICE_STEP_BLOCKS = 2**11, 2**17
 # Below this exponent a factor is as good as 0, and going further makes slow denormal numbers.
@@ -43,11 +42,11 @@ class FourierRule:
         layout, grids, self.taped, self._device = plan.layout, plan.grids, taped, free.device
         step_blocks = _CPU_STEP_BLOCKS if free.is_cpu else _DEVICE_STEP_BLOCKS
         self.schedule = make_schedule(
-            layout.parent, layout.left, layout.right, grids.kind, grids.size // MIN_SIZE, _ARITY, step_blocks
+            layout.parent, layout.left, layout.right, grids.kind, grids.size // MIN_SIZE, ARITY, step_blocks
         )
         self.reserved = torch.zeros((2, BLOCK), dtype=torch.complex128, device=self._device)
         self.reserved[1, :1].fill_(1)
-        self._taper_width, self._shape = taper_width(plan.task), free.shape
+        self._taper_width, self._shape, self._rows = taper_width(plan.task), free.shape, plan.rows
         self._k = torch.arange(int(grids.size.max()) // 2, dtype=torch.float64, device=self._device)
         self._decay = -0.5 * self._k**2
 
@@ -76,7 +75,7 @@ class FourierRule:
             masses = pieces.masses()
             total = masses.sum(1, keepdim=True)
             branch = self._branch(step) / total
-            if self.taped:
+            if branch.is_complex():
                 return pieces.series(masses, self._k[:count]) * branch, total[:, 0], Memo(None, branch)
             return pieces.series(masses, self._k[:count], branch), total[:, 0], Memo(None, branch)
         arriving = from_children.view(step.arity, -1, count)
@@ -113,7 +112,7 @@ class FourierRule:
 
     def log_likelihood(self, inside: Inside) -> Tensor:
         """`[rows]` The sum of the log factors, and of what the tilt took out."""
-        terms = inside.log_factors
+        terms = inside.factors.log()
         if self._change is not None:
             terms = terms + (0.5 * self._slope**2 * self._change)[:, 0]
         return self._constant.index_add(0, self._row, terms)
@@ -124,7 +123,8 @@ class FourierRule:
         for visit in passes.outside(self, inside.trail):
             overlaps.append(visit.from_parents[:, 0].real.detach().abs())
             yield visit
-        report.amplification = max(report.amplification, float(torch.cat(overlaps).nan_to_num(0.0).max()))
+        worst = self._constant.new_zeros(len(self._constant)).scatter_reduce(0, self._row, torch.cat(overlaps[::-1]), "amax")
+        report.amplification[self._rows] = worst.cpu().numpy()
 
     def gradient(self, inside: Inside, report: Report) -> Tensor:
         """`[rows, columns]` The gradient of the log-likelihood in the packed rows.

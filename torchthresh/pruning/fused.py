@@ -31,9 +31,12 @@ def twiddles(power: int) -> tuple[Floats, Ints]:
     return np.concatenate(tables), np.cumsum(sizes) - sizes
 
 
-def log_likelihood(plan: Plan, report: Report, gradient: Floats | None) -> Floats:
-    """`[rows]` The log-likelihoods. Their gradients are added to the plan's rows of `gradient`."""
-    run = _Run(plan, keep_all=False)
+def log_likelihood(plan: Plan, report: Report, gradient: Floats | None, jumps: tuple[Floats, Floats] | None = None) -> Floats:
+    """`[rows]` The log-likelihoods. Their gradients are added to the plan's rows of `gradient`.
+
+    `jumps` holds `[rows, slots]` durations, and `[rows, K, 2]` characteristic exponents.
+    """
+    run = _Run(plan, keep_all=False, jumps=jumps)
     both_ways = gradient is not None or plan.task.full_precision
     values = np.empty(len(plan.rows))
     for b, row in enumerate(plan.rows):
@@ -61,8 +64,9 @@ def messages(plan: Plan, report: Report, wanted: Literal["inside", "outside", "d
 class _Run:
     """The working memory for a plan's problems, which share it unless all are to be kept."""
 
-    def __init__(self, plan: Plan, keep_all: bool) -> None:
-        self.layout, self.grids = plan.layout, plan.grids
+    def __init__(self, plan: Plan, keep_all: bool, jumps: tuple[Floats, Floats] | None = None) -> None:
+        self.layout, self.grids, self.rows = plan.layout, plan.grids, plan.rows
+        self.jumps = jumps or (np.zeros(plan.grids.size.shape), np.empty((len(plan.rows), 0, 2)))
         largest, points = int(plan.grids.size.max()), plan.grids.size.sum(axis=1)
         self.starts = (np.cumsum(points) - points) * keep_all
         self.store = np.empty(points.sum() if keep_all else points.max())
@@ -75,13 +79,12 @@ class _Run:
 
     def outside(self, b: int, report: Report, densities: bool) -> Floats:
         slopes = np.zeros(self.grids.inputs.shape[1:])
-        amplification = kernels.outside(*self._problem(b), densities, slopes, *self._state(b))
-        report.amplification = max(report.amplification, amplification)
+        report.amplification[self.rows[b]] = kernels.outside(*self._problem(b), densities, slopes, *self._state(b))
         return slopes
 
-    def _problem(self, b: int) -> tuple[Ints, Ints, Ints, Floats, Floats, Floats]:
-        grids = self.grids
-        return self.layout.left, self.layout.right, grids.kind[b], grids.slope[b], grids.inputs[b], grids.heights[b]
+    def _problem(self, b: int) -> tuple[Ints, Ints, Ints, Floats, Floats, Floats, Floats, Floats]:
+        grids, jumps = self.grids, (self.jumps[0][b], self.jumps[1][b])
+        return self.layout.left, self.layout.right, grids.kind[b], grids.slope[b], grids.inputs[b], grids.heights[b], *jumps
 
     def _state(self, b: int) -> tuple[Ints, Floats, Floats, Floats, Floats, Ints]:
         return self.held[b], self.scales, self.store[self.starts[b] :], self.work, *self.tables

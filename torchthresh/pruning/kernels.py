@@ -190,6 +190,21 @@ def _diffuse(
             factor, ratio = factor * ratio, ratio * splat(q8**4)
 
 
+@leaf
+def _jump(x: Floats, at: int, gap: int, count: int, duration: float, exponents: Floats, direction: float) -> None:
+    """Multiply a series by `exp(duration * exponents)`, or in the `direction` -1 by its conjugate."""
+    size, last = 1.0, 0.0
+    for k in range(count if duration > 0 else 0):
+        # A compound Poisson exponent soon stops changing.
+        if exponents[k, 0] != last:
+            size, last = math.exp(duration * exponents[k, 0]), exponents[k, 0]
+        z = complex(x[at + k], x[at + gap + k]) * size
+        if exponents[k, 1] != 0:
+            turn = direction * duration * exponents[k, 1]
+            z *= complex(math.cos(turn), math.sin(turn))
+        x[at + k], x[at + gap + k] = z.real, z.imag
+
+
 @inlined
 def _turns(angle: float, first: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The cosine and sine of `angle` times `first` and the next three, and those of the step to the four after."""
@@ -262,6 +277,8 @@ def inside(
     slope: Floats,
     inputs: Floats,
     heights: Floats,
+    durations: Floats,
+    exponents: Floats,
     size: Ints,
     keep: bool,
     held: Ints,
@@ -311,6 +328,7 @@ def inside(
         if not 1e-100 < product < 1e100:
             result, product = result + math.log(product), 1.0
         _diffuse(work, 0, gap, messages, held[v, 0], count, sent, variance, scales[v])
+        _jump(messages, held[v, 0], count, sent, durations[v], exponents, 1.0)
         held[v, 2], end = sent, held[v, 0] + 2 * count
     return np.nan
 
@@ -339,6 +357,8 @@ def outside(
     slope: Floats,
     inputs: Floats,
     heights: Floats,
+    durations: Floats,
+    exponents: Floats,
     densities: bool,
     slopes: Floats,
     held: Ints,
@@ -386,6 +406,7 @@ def outside(
                 variance, rate = inputs[0, child], slope[child]
                 amplification = max(amplification, abs(work[at]))
                 slopes[0, child] = _hand_down(child, work, at, gap, count, held, messages, variance, rate, scales[child])
+                _jump(messages, held[child, 0], held[child, 1], held[child, 2], durations[child], exponents, -1.0)
     return amplification
 
 

@@ -64,7 +64,7 @@ def _evaluate(task: Task, packed: Packed, with_gradient: bool) -> tuple[Tensor, 
     else:
         list(map(run, planner.blocks()))
 
-    if (lost := ~np.isfinite(value)).any():
+    if (lost := ~np.isfinite(value) | report.swamped(slice(None))).any():
         report.failed |= bool((lost & planned).any())
         value[lost] = planner.fallback[lost]
         gradient[torch.from_numpy(lost).to(flat.device)] = 0.0

@@ -30,8 +30,8 @@ class Rule(Protocol):
 
 
 class Inside(NamedTuple):
-    log_factors: Tensor
-    """One for each scheduled slot. Over one tree they sum to its log-likelihood."""
+    factors: Tensor
+    """One for each scheduled slot. Over one tree their product is its likelihood."""
     trail: list[tuple[Tensor, Any]]
     """Each step's messages and memo."""
 
@@ -50,7 +50,7 @@ class Visit(NamedTuple):
 def inside(rule: Rule, keep_trail: bool) -> Inside:
     """From the tips to the root: the probability of the data below each slot."""
     schedule = rule.schedule
-    store = (Tape if rule.taped else Buffer)(rule.reserved, schedule.from_children, len(schedule.from_parents))
+    store = (Tape if rule.taped else Buffer)(rule.reserved, schedule.from_children)
     factors, trail = [], []
     for step in schedule.steps:
         messages, factor, memo = rule.up(step, store.read(step.down) if step.arity else None)
@@ -58,13 +58,13 @@ def inside(rule: Rule, keep_trail: bool) -> Inside:
         factors.append(factor)
         if keep_trail:
             trail.append((messages, memo))
-    return Inside(torch.cat(factors).log(), trail)
+    return Inside(torch.cat(factors), trail)
 
 
 def outside(rule: Rule, trail: list[tuple[Tensor, Any]]) -> Iterator[Visit]:
     """From the root to the tips: the adjoint of `inside`. It empties `trail` as it goes, to free memory."""
     schedule = rule.schedule
-    store = (Tape if rule.taped else Buffer)(rule.reserved, schedule.from_parents, len(schedule.from_children))
+    store = (Tape if rule.taped else Buffer)(rule.reserved, schedule.from_parents)
     for step in reversed(schedule.steps):
         to_parents, memo = trail.pop()
         from_parents = store.read(step.up).view(to_parents.shape)

@@ -38,15 +38,15 @@ class Planner:
     """Makes the plans for a batch, each of bounded size. Its arguments are those of `Packed`, on the host.
 
     `fallback` is the log-likelihood of a problem that gets no plan: NaN if its inputs are invalid, and otherwise minus
-    infinity.
+    infinity. Given `half_widths`, problems keep to those windows, and are not tilted.
     """
 
-    def __init__(self, task: Task, free: Floats, log_scale: Floats | None, weights: Floats | None) -> None:
+    def __init__(self, task: Task, free: Floats, log_scale: Floats | None, weights: Floats | None, half_widths: Floats | None = None) -> None:
         self.soft = weights is not None and bool(softness(weights.reshape(len(free), len(task.topology.tips), -1)).any())
         self.task = replace(task, full_precision=True) if self.soft else task
-        self._arrays = free, log_scale, weights if self.soft else None
+        self._arrays = free, log_scale, weights if self.soft else None, half_widths
         self.fallback = np.full(len(free), -np.inf)
-        self.report = Report(self.task)
+        self.report = Report(self.task, np.zeros(len(free)))
 
     def blocks(self, at_least: int = 1) -> list[slice]:
         """Ranges of rows that are planned together. Different ones may be planned on different threads."""
@@ -62,9 +62,9 @@ class Planner:
     @np.errstate(all="ignore")
     def plan(self, block: slice) -> list[Plan]:
         task, rows = self.task, np.arange(block.start, block.stop)
-        free, log_scale, weights = (part if part is None else np.ascontiguousarray(part[block]) for part in self._arrays)
+        free, log_scale, weights, half_widths = (part if part is None else np.ascontiguousarray(part[block]) for part in self._arrays)
         assert free is not None
-        boxes, valid, possible = to_boxes(task.topology, free, log_scale, weights)
+        boxes, valid, possible = to_boxes(task.topology, free, log_scale, weights, half_widths)
         if not possible.all():
             self.fallback[rows[~valid]] = np.nan
             rows, boxes = rows[possible], select(boxes, possible)
@@ -108,7 +108,8 @@ class Planner:
             draft = make_draft(task, exact.boxes._replace(variance=exact.boxes.variance * ~closed)) if closed.any() else exact
             if not draft.tilt.found[0]:
                 break
-            plans = [Plan(task, rows, each, make_grids(task, draft, each)) for each in (single_window(tree), choose_tiers(task, draft))]
+            layouts = [single_window(tree)] + ([] if draft.boxes.half_width[0] else [choose_tiers(task, draft)])
+            plans = [Plan(task, rows, layout, make_grids(task, draft, layout)) for layout in layouts]
             budget = 2**24 + 1024 * len(gap)
             if plans := [plan for plan in plans if plan.grids.size.max() <= MAX_SIZE and plan.grids.size.sum() <= budget]:
                 if closed.any():

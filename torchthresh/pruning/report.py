@@ -5,26 +5,27 @@ import warnings
 from dataclasses import dataclass, field
 
 from torchthresh.messages import AccuracyWarning, DataWarning, listed
+from torchthresh.pruning.compiled import Flags, Floats, Ints
 from torchthresh.pruning.problem import Task
 
 
 @dataclass
 class Report:
     task: Task
+    amplification: Floats
+    """For each problem, the most by which a message's errors were magnified, because it was used far below its peak.
+    The tilt keeps this near 1, but for soft tips and jumps."""
     failed: bool = False
     """Whether a possible problem was beyond reach."""
     blur: float = 0.0
     """The error that may come from taking very short branches as 0."""
     blurred: list[str] = field(default_factory=list)
-    amplification: float = 0.0
-    """The most by which a message's errors were magnified, because it was used far below its peak. The tilt keeps this
-    near 1 unless tips are soft."""
     conflicts: list[str] = field(default_factory=list)
     """For one impossible problem, the tips that make it so."""
 
     def warn(self) -> None:
         """The wording holds no exact figure, so that Python shows it once however often a sampler comes back."""
-        if self.failed:
+        if self.failed or self.swamped(slice(None)).any():
             _warn(
                 "The likelihood is beyond the reach of float64 at these parameters, and is taken as 0. "
                 "Check the scale of rate, root_mean, root_variance, offset and thresholds."
@@ -35,15 +36,18 @@ class Report:
                 f"The result may be off by up to {_order(self.blur)}. Give a small tip_variance or a smaller "
                 "root_variance, or keep one of each set of nearly identical tips."
             )
-        if self.amplified:
+        if ((self._errors(slice(None)) > self.task.tolerance) & ~self.swamped(slice(None))).any():
             _warn(
                 "The tips conflict so strongly with each other, or with the parameters, that rounding shows. "
-                "The result may be inexact. If some tips' weights are very small, set them to 0."
+                "The result may be inexact. Check root_mean and offset, and set very small weights to 0."
             )
 
-    @property
-    def amplified(self) -> bool:
-        return self.amplification * max(math.exp(-self.task.cutoff) / 10, 1e-15) > self.task.tolerance
+    def swamped(self, rows: Ints | slice) -> Flags:
+        """Whether rounding may be all that is left of these problems' values, which could then be far too high."""
+        return self._errors(rows) > 1
+
+    def _errors(self, rows: Ints | slice) -> Floats:
+        return self.amplification[rows] * max(math.exp(-self.task.cutoff) / 10, 1e-15)
 
     def warn_if_impossible(self) -> None:
         if self.conflicts:

@@ -3,7 +3,7 @@
 Messages live in equal *blocks*, so that one gather fetches a step's inputs and also truncates or pads them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,13 +26,22 @@ class Step(NamedTuple):
     """The blocks of the messages that it sends to its children, laid out `[arity, slots, blocks]`."""
 
 
+class Links(NamedTuple):
+    sources: Ints
+    """The block that each position of a read fetches."""
+    capacity: int
+    """The number of blocks that are written."""
+    routes: dict[int, Any]
+    """What a store has worked out about the read at a position, for when the schedule is used again."""
+
+
 class Schedule(NamedTuple):
     steps: list[Step]
     order: Ints
     """Indices into the flattened `[batch, slots]`."""
-    from_children: Ints
+    from_children: Links
     """For each `down` block, the `up` block that comes the other way."""
-    from_parents: Ints
+    from_parents: Links
     """For each `up` block, the `down` block that comes the other way."""
 
 
@@ -45,7 +54,7 @@ def make_schedule(
     order, ends = _group(parent, blocks, label, len(classes), max_blocks)
     table, from_children, from_parents = _link(left, right, kind, blocks, arity, order, ends)
     steps = [Step(k, b, a, slice(s0, s1), slice(u0, u1), slice(d0, d1)) for k, b, a, s0, s1, u0, u1, d0, d1 in table.tolist()]
-    return Schedule(steps, order, from_children, from_parents)
+    return Schedule(steps, order, Links(from_children, len(from_parents), {}), Links(from_parents, len(from_children), {}))
 
 
 @compiled

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchthresh.pruning.compiled import Ints
+from torchthresh.pruning.schedule import Links
 
 
 class Buffer:
@@ -12,13 +12,11 @@ class Buffer:
 
     Args:
         reserved: `[2, *block]` The blocks `ZEROS` and `ONE`.
-        sources: The block that each position of a read fetches.
-        capacity: The number of blocks.
     """
 
-    def __init__(self, reserved: Tensor, sources: Ints, capacity: int) -> None:
-        self._sources = torch.from_numpy(sources).to(reserved.device)
-        self._blocks = reserved.new_empty((capacity, *reserved.shape[1:]))
+    def __init__(self, reserved: Tensor, links: Links) -> None:
+        self._sources = torch.from_numpy(links.sources).to(reserved.device)
+        self._blocks = reserved.new_empty((links.capacity, *reserved.shape[1:]))
         self._blocks[: len(reserved)] = reserved
 
     def write(self, where: slice, messages: Tensor) -> Tensor:
@@ -31,23 +29,23 @@ class Buffer:
 class Tape:
     """Keeps each step's tensor as it is, so that autograd's work stays in proportion to the messages' size."""
 
-    def __init__(self, reserved: Tensor, sources: Ints, capacity: int) -> None:
-        self._sources = sources
-        self._written = [reserved]
-        self._owner, self._row = np.zeros(capacity, dtype=np.int64), np.arange(capacity)
+    def __init__(self, reserved: Tensor, links: Links) -> None:
+        self._links, self._written = links, [reserved]
+        self._owner, self._row = np.zeros(links.capacity, dtype=np.int64), np.arange(links.capacity)
 
     def write(self, where: slice, messages: Tensor) -> Tensor:
         self._owner[where] = len(self._written)
         self._row[where] -= where.start
-        self._written.append(messages.reshape(-1, *self._written[0].shape[1:]))
+        self._written.append(messages.reshape(where.stop - where.start, *self._written[0].shape[1:]))
         return messages
 
     def read(self, positions: slice) -> Tensor:
-        blocks = self._sources[positions]
-        owners = self._owner[blocks]
-        order = np.argsort(owners, kind="stable")
-        distinct, counts = np.unique(owners, return_counts=True)
-        device = self._written[0].device
-        pieces = torch.from_numpy(self._row[blocks[order]]).to(device).split(counts.tolist())
-        gathered = torch.cat([self._written[i].index_select(0, piece) for i, piece in zip(distinct, pieces, strict=True)])
-        return gathered.index_select(0, torch.from_numpy(np.argsort(order)).to(device))
+        if positions.start not in self._links.routes:
+            blocks = self._links.sources[positions]
+            order = np.argsort(self._owner[blocks], kind="stable")
+            owners, counts = np.unique(self._owner[blocks], return_counts=True)
+            self._links.routes[positions.start] = owners.tolist(), counts.tolist(), np.stack([self._row[blocks[order]], np.argsort(order)])
+        owners, counts, table = self._links.routes[positions.start]
+        rows, order = torch.from_numpy(table).to(self._written[0].device)
+        pieces = [self._written[owner].index_select(0, some) for owner, some in zip(owners, rows.split(counts), strict=True)]
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces).index_select(0, order)

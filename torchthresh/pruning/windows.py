@@ -33,6 +33,9 @@ class Kind(IntEnum):
     ORIGIN = 4
 
 
+ARITY = np.array([{Kind.TIP: 0, Kind.FORK: 2}.get(kind, 1) for kind in Kind])
+
+
 class Layout(NamedTuple):
     """The slots of a topology, and any that are inserted where tiers meet. One entry a slot, but for `position`."""
 

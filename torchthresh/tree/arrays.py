@@ -97,6 +97,24 @@ class Tree:
                 node = int(self._parents[node])
         return ancestor
 
+    def paint(self, clades: Iterable[Iterable[str] | int], stem: bool = True) -> NDArray[np.int64]:
+        """`[num_nodes]` A regime for each branch: `k + 1` within the innermost clade `k` that holds it, and else 0.
+
+        Args:
+            clades: Each is some tip names, whose common ancestor it starts at, or a node index.
+            stem: Whether the branch above that ancestor belongs to the clade.
+        """
+        starts = [int(clade) if isinstance(clade, int | np.integer) else self.mrca(clade) for clade in clades]
+        if len(set(starts)) < len(starts) or not all(0 <= node < self.num_nodes for node in starts):
+            raise ValueError(f"clades must start at different nodes of the tree, but they start at {starts}.")
+        own, below = np.zeros((2, self.num_nodes + 1), dtype=np.int64)
+        below[starts] = np.arange(1, len(starts) + 1)
+        for node in reversed(range(self.num_nodes)):
+            inherited = below[self._parents[node]]
+            below[node] = below[node] or inherited
+            own[node] = below[node] if stem else inherited
+        return own[:-1]
+
     def to_newick(self) -> str:
         """The tree in Newick format, with branch lengths at full precision."""
         return convert.to_newick(self._parents, self._branch_lengths, self._tip_names)

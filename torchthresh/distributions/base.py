@@ -1,0 +1,141 @@
+"""What the distributions share: shapes, devices, and the checking of values."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, Self
+
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchthresh.arguments import NONNEGATIVE, Placement, Value, broadcast, ending_in
+from torchthresh.observations.states import Evidence, StateOrMissing
+from torchthresh.tree import Tree
+
+
+class FiniteOrMissing(constraints.Constraint):
+    """A finite number, or NaN for a missing tip."""
+
+    def check(self, value: Tensor) -> Tensor:
+        return ~value.isinf()
+
+
+class PhyloDistribution(TorchDistribution):
+    """A distribution with event shape `[num_tips]`. It keeps its arguments as given, and as float64 tensors."""
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
+
+    def __init__(self, tree: Tree, sources: Iterable[Any], validate_args: bool | None) -> None:
+        """`sources` are all the arguments that may be tensors."""
+        if not isinstance(tree, Tree):
+            raise ValueError(f"tree must be a Tree, not {type(tree).__name__}. Use read_tree or Tree.from_newick.")
+        self.tree, self._sources = tree, list(sources)
+        self._placement = Placement.of(self._sources)
+        super().__init__(broadcast(self._place()), torch.Size([tree.num_tips]), validate_args=validate_args)
+        if self._validate_args:
+            self._validate()
+
+    @abstractmethod
+    def _place(self) -> dict[str, Sequence[int]]:
+        """Make the tensors where `_placement` says, and return each argument's batch shape."""
+
+    @abstractmethod
+    def _validate(self) -> None: ...
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
+        """The same distribution with a larger batch shape. Parameters stay unexpanded, so no work is repeated."""
+        if broadcast({"the distribution": self.batch_shape, "batch_shape": batch_shape}) != tuple(batch_shape):
+            raise ValueError(f"batch_shape {tuple(batch_shape)} is smaller than the present {tuple(self.batch_shape)}.")
+        expanded = copy.copy(self)
+        expanded._batch_shape = torch.Size(batch_shape)
+        return expanded
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.tree!r}, batch_shape={tuple(self.batch_shape)})"
+
+    def _meeting(self, value: Value, copying: bool = False) -> Self:
+        """This distribution on the same device as a value, and with results in the wider type of the two."""
+        placement = Placement.of([*self._sources, value])._replace(copying=copying)
+        if placement == self._placement:
+            return self
+        model = copy.copy(self)
+        model._placement = placement
+        if copying or placement.device != self._placement.device:
+            model._place()
+        return model
+
+    def _tips(self, value: Value) -> Tensor:
+        return ending_in("value", self._placement.tensor("value", value), (self.tree.num_tips,), "one for each tip")
+
+    def _shape_with(self, tips: Tensor) -> torch.Size:
+        return broadcast({"value": tips.shape[:-1], "the parameters": self.batch_shape})
+
+    def _require(self, valid: Tensor, value: Tensor, described: str, remedy: str = "") -> None:
+        if not torch._is_all_true(valid):
+            where = tuple((~valid).nonzero()[0].tolist())
+            raise ValueError(
+                f"value must hold {described}, or NaN for missing, but tip {self.tree.tip_names[where[-1]]!r} has "
+                f"{value.expand(valid.shape)[where].item():g}.{remedy}"
+            )
+
+
+class DiscreteDistribution(PhyloDistribution):
+    """A distribution over states."""
+
+    num_states: int
+
+    @constraints.dependent_property(is_discrete=True, event_dim=1)
+    def support(self) -> constraints.Constraint:  # type: ignore[override]
+        return constraints.independent(StateOrMissing(self.num_states), 1)
+
+    def log_prob(self, value: Value) -> Tensor:
+        """The log probability of `[..., num_tips]` states, with NaN for a missing tip. Impossible data give minus infinity."""
+        return self._score(value, weighted=False)
+
+    def log_prob_weights(self, weights: Value) -> Tensor:
+        """The log-likelihood of uncertain or polymorphic tips. In a Pyro model, pass it to `pyro.factor`.
+
+        This is the logarithm of the sum, over all patterns of states, of the pattern's probability times each tip's
+        weight for its state. So 1 and 0 say which states a tip may have, and all 1 is a missing tip.
+
+        Args:
+            weights: `[..., num_tips, num_states]` At least 0. They are data, and have no gradient.
+        """
+        return self._score(weights, weighted=True)
+
+    @abstractmethod
+    def _log_likelihood(self, evidence: Evidence) -> Tensor:
+        """With each tip's weights scaled as `evidence` has them."""
+
+    def _score(self, value: Value, weighted: bool) -> Tensor:
+        model = self._meeting(value)
+        evidence = model._evidence(value, weighted)
+        shape, result = self._shape_with(evidence.lowest), model._log_likelihood(evidence)
+        return model._placement.result(result + evidence.log_factors().sum(-1) if weighted else result).expand(shape)
+
+    def _either(self, y: Value | None, weights: Value | None) -> tuple[Value, bool]:
+        """The data, and whether they are weights. Those are also known by their shape, unless that is ambiguous."""
+        if y is None and weights is not None:
+            return weights, True
+        if y is None or weights is not None:
+            raise ValueError("Give either y or weights.")
+        shape = self.tree.num_tips, self.num_states
+        return y, tuple(getattr(y, "shape", ())[-2:]) == shape and shape[0] != shape[1]
+
+    def _evidence(self, value: Value, weighted: bool) -> Evidence:
+        if not weighted:
+            states = self._tips(value)
+            if self._validate_args:
+                valid = StateOrMissing(self.num_states).check(states)
+                self._require(valid, states, f"states from 0 to {self.num_states - 1}", " Does the model have enough states?")
+            return Evidence(states, states)
+        weights, shape = self._placement.tensor("weights", value), (self.tree.num_tips, self.num_states)
+        if weights.shape[-2:] != shape:
+            raise ValueError(f"weights must end in {shape}, a row for each tip and a column for each state, not {tuple(weights.shape)}.")
+        if weights.requires_grad:
+            raise ValueError("weights are data, and have no gradient. Detach them, or model errors with tip_variance.")
+        if self._validate_args:
+            NONNEGATIVE.check("weights", torch.where(weights.isnan().all(-1, keepdim=True), 1.0, weights))
+        return Evidence.of_weights(weights)

@@ -1,0 +1,151 @@
+"""Observation models for `PhyloTrait`. NaN is a missing tip in all of them.
+
+A parameter is a scalar, or ends in a dimension of size 1 or `num_tips`, unless it says otherwise.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchthresh.arguments import INCREASING, NONNEGATIVE, REAL, Domain, Placement, Value, ending_in
+from torchthresh.observations.sight import Counts, Sight
+from torchthresh.observations.states import Evidence, StateOrMissing, intervals, states_of
+
+_NUMBER = Domain("a number", lambda value: ~value.isnan())
+_WHOLE = Domain("whole and at least 0", lambda value: (value >= 0) & (value % 1 == 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Observation(ABC):
+    """An observation model only holds its parameters. Its methods are given them as float64 tensors."""
+
+    _domains: ClassVar[dict[str, Domain]] = {}
+    _discrete: ClassVar[bool] = False
+    _described: ClassVar[str] = "finite numbers"
+
+    def _parameters(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._domains}
+
+    def _tensors(self, placement: Placement, num_tips: int) -> dict[str, Tensor]:
+        tensors = {name: placement.tensor(name, value) for name, value in self._parameters().items()}
+        return {
+            name: torch.atleast_1d(value) if name == "thresholds" else ending_in(name, value, (1, num_tips), "one for all tips, or one each")
+            for name, value in tensors.items()
+        }
+
+    def _admits(self, value: Tensor, **parameters: Tensor) -> Tensor:
+        return ~value.isinf()
+
+    @abstractmethod
+    def _sight(self, value: Tensor, **parameters: Tensor) -> Sight: ...
+
+    @abstractmethod
+    def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
+        """Data, given the trait at the tips, and the trait on the scale of a logit."""
+
+
+def _everywhere(value: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.full_like(value, -torch.inf), torch.full_like(value, torch.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianError(Observation):
+    """The trait plus normal error of the given `variance`."""
+
+    variance: Value
+    _domains: ClassVar[dict[str, Domain]] = {"variance": NONNEGATIVE}
+
+    def _sight(self, value: Tensor, **parameters: Tensor) -> Sight:
+        return Sight.of(*_everywhere(value), value, parameters["variance"])
+
+    def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
+        return x + parameters["variance"].sqrt() * torch.randn_like(x)
+
+
+@dataclass(frozen=True, eq=False)
+class Exact(Observation):
+    """The trait itself."""
+
+    def _sight(self, value: Tensor, **parameters: Tensor) -> Sight:
+        return Sight.of(*_everywhere(value), value, value.new_zeros(()))
+
+    def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
+        return x
+
+
+@dataclass(frozen=True, eq=False)
+class Thresholded(Observation):
+    """State `k` when `thresholds[k - 1] < trait + offset + noise <= thresholds[k]`, as in `PhyloThreshold`."""
+
+    thresholds: Value = (0.0,)
+    offset: Value = 0.0
+    tip_variance: Value = 0.0
+    _domains: ClassVar[dict[str, Domain]] = {"thresholds": INCREASING, "offset": REAL, "tip_variance": NONNEGATIVE}
+    _discrete: ClassVar[bool] = True
+    _described: ClassVar[str] = "states from 0 to the number of thresholds"
+
+    def _admits(self, value: Tensor, **parameters: Tensor) -> Tensor:
+        return StateOrMissing(parameters["thresholds"].shape[-1] + 1).check(value)
+
+    def _sight(self, value: Tensor, **parameters: Tensor) -> Sight:
+        lower, upper, _ = intervals(Evidence(value, value), parameters["thresholds"], parameters["offset"], None)
+        return Sight.of(lower, upper, None, parameters["tip_variance"])
+
+    def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
+        return states_of(x + parameters["offset"] + parameters["tip_variance"].sqrt() * torch.randn_like(x), parameters["thresholds"])
+
+
+@dataclass(frozen=True, eq=False)
+class Censored(Observation):
+    """The trait plus normal error of the given `variance`, recorded as `lower` or `upper` if it lies beyond either."""
+
+    lower: Value = -torch.inf
+    upper: Value = torch.inf
+    variance: Value = 0.0
+    _domains: ClassVar[dict[str, Domain]] = {"lower": _NUMBER, "upper": _NUMBER, "variance": NONNEGATIVE}
+    _described: ClassVar[str] = "finite numbers from lower to upper"
+
+    def _admits(self, value: Tensor, **parameters: Tensor) -> Tensor:
+        return ~(value.isinf() | self._at(value, parameters["lower"], 1)[1] | self._at(value, parameters["upper"], -1)[1])
+
+    def _sight(self, value: Tensor, **parameters: Tensor) -> Sight:
+        low, high = self._at(value, parameters["lower"], 1)[0], self._at(value, parameters["upper"], -1)[0]
+        lower, upper = torch.where(high, parameters["upper"], -torch.inf), torch.where(low, parameters["lower"], torch.inf)
+        return Sight.of(lower, upper, torch.where(low | high, torch.nan, value), parameters["variance"])
+
+    def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
+        return (x + parameters["variance"].sqrt() * torch.randn_like(x)).clamp(parameters["lower"], parameters["upper"])
+
+    @staticmethod
+    def _at(value: Tensor, limit: Tensor, inward: int) -> tuple[Tensor, Tensor]:
+        """Whether each value is censored, and whether it is past the limit. Either may have been through float32."""
+        same, past = value.float() == limit.float(), (value - limit) * inward < 0
+        return same | past, past & ~same
+
+
+@dataclass(frozen=True, eq=False)
+class BinomialCounts(Observation):
+    """The successes among `total_count` trials.
+
+    A trait between 0 and 1 is itself the chance of success. A trait on the real line is its logit, and a positive trait
+    its odds.
+    """
+
+    total_count: Value
+    _domains: ClassVar[dict[str, Domain]] = {"total_count": _WHOLE}
+    _discrete: ClassVar[bool] = True
+    _described: ClassVar[str] = "whole numbers from 0 to total_count"
+
+    def _admits(self, value: Tensor, **parameters: Tensor) -> Tensor:
+        return value.isnan() | ((value >= 0) & (value <= parameters["total_count"]) & (value % 1 == 0))
+
+    def _sight(self, value: Tensor, **parameters: Tensor) -> Sight:
+        successes, failures = torch.broadcast_tensors(value, parameters["total_count"] - value)
+        counts = Counts(successes.nan_to_num(0.0).clamp(min=0), failures.nan_to_num(0.0).clamp(min=0))
+        return Sight.of(*_everywhere(successes), None, value.new_zeros(()), counts)
+
+    def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
+        return torch.binomial(parameters["total_count"].expand_as(x).contiguous(), torch.sigmoid(logit))
