@@ -39,6 +39,9 @@ def make_draft(task: Task, boxes: Boxes) -> Draft:
     log_width = _log_width(prior_spread, boxes.log_scale, resistance, task.reach)
     cores = _cores(tree.tips, boxes, merged, log_width)
     tilt = find_tilt(tree, boxes.variance, gain, merged.lower, merged.upper, cores, merged.conflict[:, 0] < 0)
+    if boxes.weights.size:
+        widening = _widening(task, boxes, prior_spread, tilt)
+        prior_spread, log_width = prior_spread * widening, log_width + np.log(widening)
     return Draft(boxes, gain, merged, resistance, prior_spread, log_width, tilt)
 
 
@@ -72,7 +75,8 @@ def _log_width(spread: Floats, log_scale: Floats, resistance: Floats, reach: flo
 def _cores(tips: Ints, boxes: Boxes, merged: Merged, log_width: Floats) -> Floats:
     """`[batch, slots, 4]` For soft tips: the bounds of their likeliest states, and the hardest pull towards each.
 
-    Outside those states a soft tip's factor does not vanish, so a stronger tilt would outgrow it within the window.
+    Outside those states a soft tip's factor does not vanish, so a stronger tilt would outgrow it within the window. A
+    tip that would need one is left untilted.
     """
     if not boxes.weights.size:
         return np.empty((len(log_width), 0, 4))
@@ -82,8 +86,17 @@ def _cores(tips: Ints, boxes: Boxes, merged: Merged, log_width: Floats) -> Float
     edges = np.pad(boxes.cuts, [(0, 0), (0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
     lower = np.maximum(np.take_along_axis(edges, first, -1)[..., 0], merged.lower[:, tips])
     upper = np.minimum(np.take_along_axis(edges, last + 1, -1)[..., 0], merged.upper[:, tips])
-    pulls = [(1 - np.log((weights * side).max(-1))) * np.exp(-log_width[:, tips]) for side in (states < first, states > last)]
+    pulls = [-np.log((weights * side).max(-1)) / 2 * np.exp(-log_width[:, tips]) for side in (states < first, states > last)]
     cores = np.stack([merged.lower, merged.upper, *[np.full(log_width.shape, np.inf)] * 2], axis=-1)
     usable = softness(weights) & (merged.ground[:, tips] == 0) & (lower < upper)
     cores[:, tips] = np.where(usable[..., None], np.stack([lower, upper, *pulls], axis=-1), cores[:, tips])
     return cores
+
+
+def _widening(task: Task, boxes: Boxes, prior_spread: Floats, tilt: Tilt) -> Floats:
+    """`[batch, 1]` The posterior may have a mode near a soft tip's cuts, if their weights can pay for the journey."""
+    tips, soft = task.topology.tips, softness(boxes.weights)
+    distances = np.abs(boxes.cuts - tilt.shift[:, tips, None]).max(-1) / prior_spread[:, tips]
+    affordable = np.sqrt(-2 * np.log(np.where(boxes.weights > 0, boxes.weights, 1.0).min(-1)).sum(-1, keepdims=True))
+    furthest = np.where(soft & np.isfinite(distances), distances, 0.0).max(-1, keepdims=True)
+    return np.maximum(1.0, (np.minimum(furthest, affordable) + task.reach * 0.7) / task.reach)

@@ -23,8 +23,16 @@ _SLOTS_A_THREAD = 2**12
 
 def log_likelihood(task: Task, problem: Problem) -> Tensor:
     """`[*batch]` The log probability of the box: minus infinity if that is empty, and NaN for invalid inputs."""
+    _refuse_nested_forward_mode()
     packed = problem.pack()
     return _Value.apply(task, packed.free.requires_grad and torch.is_grad_enabled(), *packed)[0]
+
+
+def _refuse_nested_forward_mode() -> None:
+    """Torch does not differentiate a Function's `jvp` in forward mode, and would give zeros without a word."""
+    functorch = torch._C._functorch
+    if sum(level.key() == functorch.TransformType.Jvp for level in functorch.get_interpreter_stack() or ()) > 1:
+        raise RuntimeError("Forward-mode derivatives cannot be nested here. Use torch.func.hessian, or jacrev for all but one.")
 
 
 def make_planner(task: Task, packed: Packed) -> Planner:

@@ -44,10 +44,10 @@ class Report:
 
     def swamped(self, rows: Ints | slice) -> Flags:
         """Whether rounding may be all that is left of these problems' values, which could then be far too high."""
-        return self._errors(rows) > 1
+        return self._errors(rows) > max(0.01, 100 * self.task.tolerance)
 
     def _errors(self, rows: Ints | slice) -> Floats:
-        return self.amplification[rows] * max(math.exp(-self.task.cutoff) / 10, 1e-15)
+        return self.amplification[rows] * max(math.exp(-self.task.cutoff) / 10, 2e-15)
 
     def warn_if_impossible(self) -> None:
         if self.conflicts:

@@ -76,7 +76,7 @@ def _find_all(
             if math.isnan(moved):
                 break
             # Soft tips switch between pulling and not, and may never settle. Their results are checked afterwards.
-            patience_over = len(cores[b]) > 0 and sweep >= 2 * _UNDAMPED_SWEEPS
+            patience_over = len(cores[b]) > 0 and sweep >= _UNDAMPED_SWEEPS // 2
             if (moved < goal and sweep > 0) or patience_over:
                 last_mean[:] = mean
                 _release(parent, left, right, t, g, low, high, cores[b], sites.copy(), mean, slope[b], sd)
@@ -112,13 +112,12 @@ def _sweep(
         var = cavity[v, 1] = cavity[u, 1] * gain[v] * shrink + variance[v]
         if left[v] >= 0:
             continue
-        pull = 0.0
+        new_mean, new_var = _truncated_moments(mean, var, lower[v], upper[v])
         if len(cores):
-            new_mean, new_var = _truncated_moments(mean, var, cores[v, 0], cores[v, 1])
-            pull = min(max((new_mean - mean) / var, -cores[v, 3]), cores[v, 2]) if var > 0 else 0.0
-        if len(cores) == 0 or pull in (-cores[v, 3], cores[v, 2]):
-            new_mean, new_var = _truncated_moments(mean + pull * var, var, lower[v], upper[v])
-        precision = 0.0
+            core_mean, core_var = _truncated_moments(mean, var, cores[v, 0], cores[v, 1])
+            if -cores[v, 3] * var <= core_mean - mean <= cores[v, 2] * var:
+                new_mean, new_var = core_mean, core_var
+        precision = pull = 0.0
         if new_var < var:
             precision = 1 / new_var - 1 / var
             pull = new_mean * precision + (new_mean - mean) / var
@@ -176,10 +175,9 @@ def _release(
                 side, sign = (0, 1.0) if slope[v] > 0 else (1, -1.0)
                 room = _MAX_LOG_RISE / abs(slope[v]) + 1e-14 * (abs(mean[v]) + abs(gain[v] * mean[parent[v]]))
                 if sign * (mean[v] - (upper[v] if side else lower[v])) > room:
-                    if len(cores) == 0 or sign * (mean[v] - cores[v, side]) > room:
+                    gentle = len(cores) > 0 and sign * (mean[v] - cores[v, side]) <= room and abs(slope[v]) <= cores[v, 2 + side]
+                    if not gentle:
                         sites[v, 0], sites[v, 1], dropped = 0.0, 0.0, True
-                    elif sites[v, 0] > 0 and abs(slope[v]) > cores[v, 2 + side]:
-                        sites[v, 0], sites[v, 1], dropped = 0.0, sign * cores[v, 2 + side], True
             shrink = gain[v] / (1 + sites[v, 0] * variance[v])
             sent[v, 0], sent[v, 1] = sites[v, 0] * gain[v] * shrink, sites[v, 1] * shrink
         if not dropped:

@@ -16,7 +16,7 @@ from torchthresh.observations.sight import Sight
 from torchthresh.pruning.compiled import Ints
 from torchthresh.pruning.topology import Topology
 from torchthresh.pruning.vectors import quadrature
-from torchthresh.pruning.vectors.meshes import Profile
+from torchthresh.pruning.vectors.meshes import Profile, usual_range
 from torchthresh.pruning.vectors.panels import Coordinates
 from torchthresh.pruning.vectors.rule import by_slot
 from torchthresh.pruning.vectors.transitions import MAX_PANELS, MeshRule
@@ -87,7 +87,7 @@ class JumpRule(MeshRule):
         limits, fineness, bounds = self.coordinates.limits, self.resolution.fineness, self.sight.edges
         centres, widths = (part.ravel() for part in self.landmarks())
         profile = Profile.around(np.append(centres, [-1, 0, 1]), np.append(np.where(widths > 0, widths, 0.1), [0.3] * 3), limits)
-        profile = profile.meeting(self.root_profile(), False) if posterior else profile
+        profile = profile.meeting(self.root_profile(), False).meeting(usual_range(limits), False) if posterior else profile
         edges = profile.edges(min(MAX_PANELS, math.ceil(fineness * profile.cells()[-1])))
 
         z = self.coordinates.inward(bounds[bounds.isfinite() & (self.sight.noise == 0)[:, None]])

@@ -62,21 +62,27 @@ class Profile(NamedTuple):
         return Profile(knots, np.sqrt(squares)).thinned()
 
 
+def usual_range(limits: tuple[float, float]) -> Profile:
+    """Fine enough to take a posterior's moments, wherever it is likely to lie."""
+    return Profile.around(np.linspace(-4, 4, 9), np.full(9, 0.6), limits)
+
+
 def profiles(topology: Topology, tips: list[Profile], spreads: list[Profile | None], root: Profile | None) -> list[Profile]:
     """A profile for each slot but the origin. Slots joined by a branch with no spread get the same one.
 
     With the `root`'s own profile, they also resolve what arrives from above, as a posterior must.
     """
     found: list[Profile] = []
+    usual = usual_range((tips[0].knots[0], tips[0].knots[-1]))
     for v, branch in enumerate(topology.branch[:-1]):
         arriving = [found[child].blurred(spreads[child]) for child in (topology.left[v], topology.right[v]) if child >= 0]
         found.append(tips[branch] if not arriving else arriving[0] if len(arriving) == 1 else arriving[0].meeting(arriving[1], True))
     if root is not None:
-        found[-1] = found[-1].meeting(root, False)
+        found[-1] = found[-1].meeting(root, False).meeting(usual, False)
     for v in reversed(range(len(found) - 1)):
         above = found[topology.parent[v]]
         if spreads[v] is None:
             found[v] = above
         elif root is not None:
-            found[v] = found[v].meeting(above.blurred(spreads[v]), False)
+            found[v] = found[v].meeting(above.blurred(spreads[v]), False).meeting(usual, False)
     return found

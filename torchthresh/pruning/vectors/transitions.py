@@ -31,7 +31,7 @@ class Resolution(NamedTuple):
     @classmethod
     def for_tolerance(cls, tolerance: float) -> "Resolution":
         digits = -math.log10(tolerance)
-        return cls(max(5, round(2 + digits)), max(0.8, 0.4 + digits / 10))
+        return cls(max(4, round(2 + digits)), 0.4 + digits / 10)
 
 
 class MeshRule(VectorRule):
@@ -97,9 +97,11 @@ class MeshRule(VectorRule):
 
     def root_profile(self) -> Profile:
         if isinstance(self.root, Tensor):
-            z = self.coordinates.inward(self.root.detach())
-            return Profile.around(_host(z), np.full(z.numel(), 1e-3), self.coordinates.limits)
-        return Profile.around(*map(_host, quadrature.bulk_on(self.coordinates, self.root)), self.coordinates.limits)
+            centres = _host(self.coordinates.inward(self.root))
+            widths = np.full(len(centres), 1e-3)
+        else:
+            centres, widths = map(_host, quadrature.bulk_on(self.coordinates, self.root))
+        return Profile.around(centres, widths, self.coordinates.limits)
 
     def posteriors(self, rows: Ints, at_root: np.ndarray, noisy: bool) -> Iterator[Group]:
         """
@@ -170,8 +172,9 @@ class TransitionRule(MeshRule):
         self.coordinates, self._transition, self._device = coordinates, transition, sight.edges.device
         self._moves = np.append(moves, False)[topology.branch]
         centres, widths = self.landmarks()
-        at_edge = np.tile(np.arange(sight.edges.shape[-1] + 1) < sight.edges.shape[-1], math.prod(batch))
-        jumps = [np.unique(row[at_edge & (width == 0)].clip(*coordinates.limits)) for row, width in zip(centres, widths, strict=True)]
+        sharp = self.sight.edges.isfinite() & (self.sight.noise == 0)[..., None]
+        bounds = torch.where(sharp, coordinates.inward(self.sight.edges.detach()), torch.nan).flatten(1).cpu().numpy()
+        jumps = [np.unique(row[~np.isnan(row)].clip(*coordinates.limits)) for row in bounds]
         found = self._profiles(centres, widths, posterior)
         if max(map(len, jumps)) > MAX_PANELS // 2:
             raise ValueError(f"With this process a batch can hold at most {MAX_PANELS // 2} different bounds for a tip. Split the batch.")
