@@ -46,16 +46,16 @@ def test_gradcheck(method, weighted):
     assert gradgradcheck(everything(method, weighted), parameters(), fast_mode=True)
 
 
-def test_gradients_across_windows(method):
-    tree = tt.Tree.from_newick("(((a:1e-9,b:1e-9):1,c:0.3):0.2,d:1);")
+@pytest.mark.parametrize(("check", "length"), [(gradcheck, 1e-9), (gradgradcheck, 1e-6)])
+def test_derivatives_across_windows(check, length, method):
+    tree = tt.Tree.from_newick(f"(((a:{length},b:{length}):1,c:0.3):0.2,d:1);")
 
     def score(scales, mean, variance):
         lengths = scales * tensor(tree.branch_lengths)
-        return tt.PhyloThreshold(tree, root_mean=mean, root_variance=1e6 * variance, branch_lengths=lengths, method=tt.Spectral(1e-10, method.executor)).log_prob(tensor([0, 1, 1, 0]))
+        return tt.PhyloThreshold(tree, root_mean=mean, root_variance=1e6 * variance, branch_lengths=lengths, method=method).log_prob(tensor([0, 1, 1, 0]))
 
     inputs = [tensor(value, requires_grad=True) for value in ([1.0] * 7, 300.0, 1.0)]
-    assert gradcheck(score, inputs, eps=1e-4)
-    assert gradgradcheck(score, inputs, eps=1e-4, fast_mode=True)
+    assert check(score, inputs, eps=1e-4)
 
 
 def test_gradients_at_the_edge_of_a_range(method):

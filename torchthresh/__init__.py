@@ -15,12 +15,10 @@ if TYPE_CHECKING:
     from torchthresh.distributions import PhyloNormal as PhyloNormal
     from torchthresh.distributions import PhyloThreshold as PhyloThreshold
     from torchthresh.distributions import PhyloTrait as PhyloTrait
-    from torchthresh.inference.batch import compare_many as compare_many
-    from torchthresh.inference.batch import fit_many as fit_many
-    from torchthresh.inference.comparison import compare as compare
+    from torchthresh.inference.api import compare as compare
     from torchthresh.inference.correlation import correlate as correlate
-    from torchthresh.inference.fitting import fit as fit
-    from torchthresh.inference.regression import ProbitRegression as ProbitRegression
+    from torchthresh.inference.api import fit as fit
+    from torchthresh.inference.probit import ProbitRegression as ProbitRegression
     from torchthresh.inference.regression import RegressionPosterior as RegressionPosterior
     from torchthresh.inference.regression import regress as regress
     from torchthresh.inference.results import Fit as Fit
@@ -57,7 +55,7 @@ if TYPE_CHECKING:
     from torchthresh.tree.simulate import simulate_tree as simulate_tree
 
 # Names are imported on first use, so that the command line can answer --help without loading torch.
-_PUBLIC = {"ancestral": ["AncestralPosterior"], "distributions": ["AncestralStates", "AncestralValues", "MarkovAncestors", "PhyloMarkov", "PhyloMixture", "PhyloNormal", "PhyloThreshold", "PhyloTrait"], "inference.batch": ["compare_many", "fit_many"], "inference.comparison": ["compare"], "inference.correlation": ["correlate"], "inference.fitting": ["fit"], "inference.regression": ["ProbitRegression", "RegressionPosterior", "regress"], "inference.results": ["Fit"], "inference.summaries": ["average_ancestral", "to_arviz"], "io": ["Traits", "read_traits", "read_tree", "read_trees"], "messages": ["AccuracyWarning", "DataWarning", "FitWarning"], "observations": ["BinomialCounts", "Censored", "Exact", "GaussianError", "Thresholded"], "processes": ["BetaDrift", "BranchRates", "Brownian", "CoxIngersollRoss", "EarlyBurst", "ExponentialJumps", "GaussianJumps", "OrnsteinUhlenbeck", "PagelLambda", "RateCurve", "Transition", "VarianceGamma"], "pruning.methods": ["GaussianKernel", "Simpson", "Spectral"], "tree": ["Tree"], "tree.simulate": ["simulate_tree"],}
+_PUBLIC = {"ancestral": ["AncestralPosterior"], "distributions": ["AncestralStates", "AncestralValues", "MarkovAncestors", "PhyloMarkov", "PhyloMixture", "PhyloNormal", "PhyloThreshold", "PhyloTrait"], "inference.correlation": ["correlate"], "inference.api": ["compare", "fit"], "inference.regression": ["RegressionPosterior", "regress"], "inference.probit": ["ProbitRegression"], "inference.results": ["Fit"], "inference.summaries": ["average_ancestral", "to_arviz"], "io": ["Traits", "read_traits", "read_tree", "read_trees"], "messages": ["AccuracyWarning", "DataWarning", "FitWarning"], "observations": ["BinomialCounts", "Censored", "Exact", "GaussianError", "Thresholded"], "processes": ["BetaDrift", "BranchRates", "Brownian", "CoxIngersollRoss", "EarlyBurst", "ExponentialJumps", "GaussianJumps", "OrnsteinUhlenbeck", "PagelLambda", "RateCurve", "Transition", "VarianceGamma"], "pruning.methods": ["GaussianKernel", "Simpson", "Spectral"], "tree": ["Tree"], "tree.simulate": ["simulate_tree"],}
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
 __all__ = sorted(_HOMES)
 

@@ -1,7 +1,12 @@
 """The package's warnings, and the phrases its messages share."""
 
 import difflib
-from collections.abc import Iterable
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType
 
 
 class AccuracyWarning(UserWarning):
@@ -14,6 +19,32 @@ class DataWarning(UserWarning):
 
 class FitWarning(UserWarning):
     """A fit or a comparison should not be taken at face value."""
+
+
+_collector: ContextVar[list[Warning] | None] = ContextVar("collector", default=None)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first caller outside the package, unless warnings are being `collected`."""
+    if (notes := _collector.get()) is not None:
+        notes.append(category(message))
+        return
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("torchthresh", "torch", "functools", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def collected() -> Iterator[list[Warning]]:
+    """Hold back this thread's warnings in a list. `warnings.catch_warnings` is not safe among threads."""
+    notes: list[Warning] = []
+    token = _collector.set(notes)
+    try:
+        yield notes
+    finally:
+        _collector.reset(token)
 
 
 def listed(items: Iterable[object], limit: int = 5) -> str:

@@ -1,7 +1,6 @@
 """Solvers for tips that are known to lie in intervals: the spectral method, its Lévy form, and the paper's rules."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchthresh.distributions.liability import Liability, Reduced
 from torchthresh.distributions.solver import Solver
-from torchthresh.messages import AccuracyWarning
+from torchthresh.messages import AccuracyWarning, warn
 from torchthresh.observations.sight import Counts, Sight
 from torchthresh.processes import LevyProcess
 from torchthresh.processes.paths import path_sums
@@ -52,8 +51,11 @@ class SpectralSolver(Solver):
         self.liability, self.tree, self.reduced, self.bounds, self.method = liability, liability.tree, reduced, bounds, method
         self.centre, self.stretch, self.noise = reduced.mean, reduced.stretch, liability.noise(reduced)
 
+    def source(self) -> tuple[Task, Problem]:
+        return self._task(stalks=False), self._problem(stalks=False)
+
     def log_likelihood(self) -> Tensor:
-        return log_likelihood(self._task(stalks=False), self._problem(stalks=False))
+        return log_likelihood(*self.source())
 
     def posteriors(self, noisy: bool) -> Posteriors:
         stalks = self._has_stalks and not noisy
@@ -64,7 +66,7 @@ class SpectralSolver(Solver):
         return joint_draws(self._task(stalks), self._problem(stalks), count)[..., self.tree.num_tips * stalks :]
 
     def leave_one_out(self) -> Tensor | None:
-        return leave_one_out(self._task(stalks=False), self._problem(stalks=False))
+        return leave_one_out(*self.source())
 
     @cached_property
     def _has_stalks(self) -> bool:
@@ -149,11 +151,10 @@ class PaperSolver(SpectralSolver):
         with torch.no_grad():
             exact = super().log_likelihood()
         if not torch._is_all_true(((value - exact).abs() <= _COARSE) | (value == exact) | exact.isnan()):
-            warnings.warn(
+            warn(
                 f"{self.rule} is too coarse for this tree's branches, or its grids too narrow for these data: the "
                 f"log-likelihood is off by more than {_COARSE:g}. Raise intervals, or use the default method, Spectral().",
-                AccuracyWarning,
-                stacklevel=2,
+                AccuracyWarning
             )
 
     def _posteriors(self, stalks: bool) -> Posteriors:

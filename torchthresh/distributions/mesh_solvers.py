@@ -1,6 +1,5 @@
 """Solvers that work on meshes: for any transition density, and for jumps with no Brownian part."""
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,7 +12,7 @@ from torch.distributions import Distribution, Normal
 from torchthresh.arguments import broadcast
 from torchthresh.distributions.liability import Liability
 from torchthresh.distributions.solver import REFINEMENT, Solver
-from torchthresh.messages import AccuracyWarning
+from torchthresh.messages import AccuracyWarning, warn
 from torchthresh.observations.sight import Sight
 from torchthresh.processes import LevyProcess
 from torchthresh.processes.paths import path_sums
@@ -65,12 +64,11 @@ class MeshSolver(Solver):
                 finer = self._values(self.tolerance / REFINEMENT)
                 error = torch.where((value == finer) | (value.isnan() & finer.isnan()), 0.0, (value - finer).abs()).nan_to_num(torch.inf)
             if (error > 10 * self.tolerance).any():
-                warnings.warn(
+                warn(
                     f"The likelihood has not converged: a finer mesh moves it by about {float(error.max()):.0e}. Lower the "
                     "tolerance, with method=Spectral(tolerance); give the observations some error; or check for tips "
                     "that the process can hardly explain.",
-                    AccuracyWarning,
-                    stacklevel=2,
+                    AccuracyWarning
                 )
         return value
 
@@ -80,7 +78,8 @@ class MeshSolver(Solver):
                 with torch.no_grad():
                     self.log_likelihood()
             for rows, pick in self._parts():
-                if (rule := self._rule(pick, rows.shape, self.tolerance, True)) is not None:
+                # A density converges at half the order of an integral.
+                if (rule := self._rule(pick, rows.shape, self.tolerance / 1e3, True)) is not None:
                     at_root = (path_sums(self.tree, pick(self.lengths.detach(), 1)) == 0).reshape(-1).cpu().numpy()
                     yield from rule.posteriors(rows, at_root, noisy)
 

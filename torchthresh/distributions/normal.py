@@ -1,6 +1,5 @@
 """Continuous traits under Gaussian processes."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from torchthresh.distributions.ancestors import AncestralValues
 from torchthresh.distributions.base import FiniteOrMissing, PhyloDistribution
 from torchthresh.distributions.liability import Liability
 from torchthresh.distributions.solver import Solver
-from torchthresh.messages import DataWarning
+from torchthresh.messages import DataWarning, warn
 from torchthresh.processes import Brownian, GaussianProcess, Process
 from torchthresh.pruning.densities import Normals, Points
 from torchthresh.pruning.posteriors import Group, Posteriors
@@ -112,7 +111,7 @@ class PhyloNormal(PhyloDistribution):
         values = model._values(value)
         result = NormalSolver(model._liability, values).log_likelihood()
         if self._validate_args and not torch._is_all_true(~result.isnan()):
-            warnings.warn(SINGULAR, DataWarning, stacklevel=2)
+            warn(SINGULAR, DataWarning)
         return model._placement.result(result).expand(self._shape_with(values))
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:  # type: ignore[override]

@@ -1,7 +1,6 @@
 """What a distribution asks of the numerical method that suits its process and data."""
 
 import copy
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,6 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchthresh.messages import collected
 from torchthresh.pruning.methods import Spectral
 from torchthresh.pruning.posteriors import Posteriors
 
@@ -50,8 +50,7 @@ def refinement(model: _Model, score: Callable[[_Model], Tensor]) -> Tensor:
         fine.method = replace(method, tolerance=max(method.tolerance / REFINEMENT, 1e-10))
     else:
         fine.method = replace(method, intervals=2 * method.intervals)
-    with torch.no_grad(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(too coarse|not converged)")
+    with torch.no_grad(), collected():
         coarse._validate_args = fine._validate_args = False
         first, second = score(coarse), score(fine)
     return torch.where(first == second, 0.0, (first - second).abs())

@@ -1,6 +1,5 @@
 """Any process, seen through any observation model."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,7 +16,7 @@ from torchthresh.distributions.liability import Liability, lengths_of
 from torchthresh.distributions.mesh_solvers import JumpSolver, Root, TransitionSolver, only_jumps, rebuilt
 from torchthresh.distributions.normal import SINGULAR, NormalSolver
 from torchthresh.distributions.solver import Solver, refinement
-from torchthresh.messages import DataWarning
+from torchthresh.messages import DataWarning, warn
 from torchthresh.observations import Exact, GaussianError, Observation, Thresholded
 from torchthresh.observations.sight import Sight
 from torchthresh.processes import GaussianProcess, LevyProcess, Process, TransitionProcess
@@ -179,7 +178,7 @@ class PhyloTrait(PhyloDistribution):
             singular = NormalSolver(liability, sight.point).log_likelihood().detach().isnan()
             log_factors = torch.where(singular[..., None], torch.nan, log_factors)
             if singular.any():
-                warnings.warn(SINGULAR, DataWarning, stacklevel=3)
+                warn(SINGULAR, DataWarning)
         return (SpectralSolver if gaussian else LevySolver)(liability, reduced, Bounds(lower, upper), self.method), log_factors
 
     def _mesh_solver(self, sight: Sight) -> Solver:

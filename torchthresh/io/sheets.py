@@ -3,7 +3,6 @@
 import csv
 import io
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 from torchthresh.io import cells
 from torchthresh.io.names import TipMatcher, near_matches
 from torchthresh.io.table import Table
-from torchthresh.messages import DataWarning, counted, listed
+from torchthresh.messages import DataWarning, counted, listed, warn
 
 Rows = list[list[str]]
 _TAXON_HEADERS = re.compile(r"(species|taxon|taxa|tip|otu|label|name|binomial|scientific)s?([ ._]?(name|label|id)s?)?", re.IGNORECASE)
@@ -90,10 +89,9 @@ def best_table(sheets: list[Sheet], tips: TipMatcher, species: str | None) -> Ta
         raise no_match(tips, [cell for row in rows[1:] for cell in row[:2] if cells.number(cell) is None])
     best = [sheet for sheet, score in zip(sheets, scores, strict=True) if score == max(scores)]
     if best[0].name and len(best) > 1:
-        warnings.warn(
+        warn(
             f"Sheets {listed(sheet.name for sheet in best)} all name the tips, and the first is read. Give sheet for another.",
-            DataWarning,
-            stacklevel=2,
+            DataWarning
         )
     table = _sheet_table(best[0].rows, tips, species)
     table.decimal_comma = best[0].decimal_comma
@@ -118,7 +116,7 @@ def _sheet_table(rows: Rows, tips: TipMatcher, species: str | None) -> Table:
     start = _header_row(rows[: matched.index(True)], body, taxa)
     width = Counter(map(len, body)).most_common(1)[0][0]
     if start is None:
-        warnings.warn("It has no header, so its columns are named V1, V2 and so on.", DataWarning, stacklevel=2)
+        warn("It has no header, so its columns are named V1, V2 and so on.", DataWarning)
         start, header = -1, [f"V{column + 1}" for column in range(width)]
     else:
         header = rows[start]
@@ -139,7 +137,7 @@ def _sheet_table(rows: Rows, tips: TipMatcher, species: str | None) -> Table:
             short.append(line)
         data.append([*row, *[""] * (len(header) - len(row))][: len(header)])
     if short:
-        warnings.warn(f"Rows {listed(short)} end early, and their last cells are taken as missing.", DataWarning, stacklevel=2)
+        warn(f"Rows {listed(short)} end early, and their last cells are taken as missing.", DataWarning)
     return _table(header, data, _taxon_column(header, data, tips, species))
 
 

@@ -1,10 +1,9 @@
 """The states of a discrete trait, and their order."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 from torchthresh.io import cells
-from torchthresh.messages import DataWarning, listed, suggestion
+from torchthresh.messages import DataWarning, listed, suggestion, warn
 
 _NATURAL_PAIRS = [("0", "1"), ("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("absent", "present"), ("absence", "presence")]
 _MAX_STATES = 50
@@ -40,11 +39,10 @@ def natural_order(found: Iterable[str]) -> list[str]:
             "To take them as ordered states, list them with states=[...] or --states."
         )
     if ordered[-1][0] - ordered[0][0] >= len(ordered):
-        warnings.warn(
+        warn(
             f"Its codes skip some numbers, so {listed((name for _, name in ordered), 12)} become the states from 0 to "
             f"{len(ordered) - 1}. Give states to choose otherwise.",
-            DataWarning,
-            stacklevel=2,
+            DataWarning
         )
     return [name for _, name in ordered]
 

@@ -4,13 +4,12 @@ import codecs
 import gzip
 import os
 import re
-import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from torchthresh.messages import DataWarning
+from torchthresh.messages import DataWarning, collected, warn
 
 PathLike = str | os.PathLike[str]
 MAX_BYTES = 2**30
@@ -79,8 +78,8 @@ def decode(data: bytes, encoding: str | None = None) -> str:
 
 
 def assume(code_page: str) -> str:
-    warnings.warn(
-        f"It is not Unicode, and is read as {code_page}. If names look wrong, save it as UTF-8.", DataWarning, stacklevel=2
+    warn(
+        f"It is not Unicode, and is read as {code_page}. If names look wrong, save it as UTF-8.", DataWarning
     )
     return code_page
 
@@ -90,15 +89,13 @@ def about(source: object) -> Iterator[None]:
     """Put the source's name before each `ValueError` and `DataWarning`. Of many like warnings, keep the first."""
     name = str(source)
     name = name if len(name) < 300 and "\n" not in name else repr(name[:40] + "...")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
+    with collected() as notes:
         try:
             yield
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from error.__cause__
-    alike: dict[tuple[str, ...], list[warnings.WarningMessage]] = {}
-    for each in caught:
-        alike.setdefault(tuple(str(each.message).split()[:3]), []).append(each)
+    alike: dict[tuple[str, ...], list[Warning]] = {}
+    for note in notes:
+        alike.setdefault(tuple(str(note).split()[:3]), []).append(note)
     for first, *others in alike.values():
-        more = f" The same holds in {len(others)} more." if others else ""
-        warnings.warn(f"{name}: {first.message}{more}", first.category, stacklevel=4)
+        warn(f"{name}: {first}" + (f" The same holds in {len(others)} more." if others else ""), type(first))

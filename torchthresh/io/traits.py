@@ -1,6 +1,5 @@
 """Trait tables, matched to a tree's tips by name."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +13,7 @@ from torchthresh.io.names import TipMatcher, near_matches, plain
 from torchthresh.io.states import code_tips
 from torchthresh.io.table import Table
 from torchthresh.io.text import CODE_PAGES, PathLike, about, assume, decode, read_bytes, unicode_encoding
-from torchthresh.messages import DataWarning, counted, listed, suggestion
+from torchthresh.messages import DataWarning, counted, listed, suggestion, warn
 from torchthresh.tree import Tree
 
 if TYPE_CHECKING:
@@ -58,10 +57,9 @@ class Traits:
         with self._about(column):
             _, codes = self._coded(column, states)
             if ambiguous := [name for name, code in zip(self.tip_names, codes, strict=True) if len(code) > 1]:
-                warnings.warn(
+                warn(
                     f"Ambiguous tips are taken as missing: {listed(ambiguous)}. Use weights to keep what is known of them.",
-                    DataWarning,
-                    stacklevel=2,
+                    DataWarning
                 )
         return torch.tensor([code[0] if len(code) == 1 else torch.nan for code in codes], dtype=torch.float64)
 
@@ -236,4 +234,4 @@ def _report(traits: Traits) -> None:
     if rows:
         parts.append(f"Not used: {counted(len(rows), 'row')} with no tip ({listed(rows)}).")
     if parts:
-        warnings.warn(" ".join(parts) + near_matches(tips, rows), DataWarning, stacklevel=2)
+        warn(" ".join(parts) + near_matches(tips, rows), DataWarning)

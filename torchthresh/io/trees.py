@@ -3,7 +3,6 @@
 import io
 import os
 import re
-import warnings
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
@@ -13,7 +12,7 @@ import numpy as np
 
 from torchthresh.io import nexus
 from torchthresh.io.text import PathLike, about, decode, read_bytes, unicode_encoding
-from torchthresh.messages import DataWarning, listed
+from torchthresh.messages import DataWarning, listed, warn
 from torchthresh.tree import Tree, convert
 
 MAX_TIPS = 2_000_000
@@ -29,8 +28,8 @@ def read_tree(path: PathLike | Any) -> Tree:
     with about(_name(path)):
         readers = _readers(path)
         if len(readers) > 1:
-            warnings.warn(
-                f"It holds {len(readers)} trees, and only the first is read. Use read_trees for all.", DataWarning, stacklevel=2
+            warn(
+                f"It holds {len(readers)} trees, and only the first is read. Use read_trees for all.", DataWarning
             )
         return readers[0]()
 

@@ -36,7 +36,7 @@ def joint_draws(task: Task, problem: Problem, count: int) -> Tensor:
             angles = _draw(tree, factors, held.coefficients, held.places[b], count, generator)
             draws[row] = grids.shift[b, slots] + angles[:, grids.anchor[b, slots]] / grids.unit[b, slots]
             planner.report.failed |= bool(np.isnan(angles).any())
-    planner.report.warn()
+    planner.report.announce()
     planner.report.warn_if_impossible()
     return torch.from_numpy(draws).view(*packed.free.shape[:-1], *draws.shape[1:]).to(packed.free.device)
 

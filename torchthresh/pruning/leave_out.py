@@ -36,7 +36,7 @@ def leave_one_out(task: Task, problem: Problem) -> Tensor:
     observed = seen.cpu().numpy()
     for plan in planner:
         result[plan.rows], doubtful[plan.rows] = _from_outside(plan, planner.report, observed[plan.rows])
-    planner.report.warn()
+    planner.report.announce()
     planner.report.warn_if_impossible()
 
     answer = torch.from_numpy(result).to(packed.free.device)
@@ -60,7 +60,8 @@ def _from_outside(plan: Plan, report: Report, observed: Flags) -> tuple[Floats, 
         row, tip = np.nonzero(alone & (counts == count))
         slot, k = slots[tip], np.arange(count)
         start, _, given = held.places[row, slot].T[..., None]
-        series = np.where(k < given, held.coefficients[start + k] + 1j * held.coefficients[start + count + k], 0)
+        real, imaginary = (np.where(k < given, held.coefficients[first + k], 0.0) for first in (start, start + count))
+        series = real + 1j * imaginary
         slope = grids.slope[row, slot, None]
         log_integral, error = _untilted(np.fft.fftshift(np.fft.irfft(series, 2 * count, norm="forward"), axes=1), slope)
         result[row, tip] = grids.log_peaks[row, slot] - log_integral

@@ -122,6 +122,6 @@ def levy_log_likelihood(task: Task, problem: Problem, jumps: Jumps) -> Tensor:
         lost = ~value.isfinite() | torch.from_numpy(report.swamped(plan.rows)).to(free.device)
         report.failed |= bool(lost.any())
         values.append(torch.where(lost, -torch.inf, value))
-    report.warn()
+    report.announce()
     result = torch.from_numpy(planner.fallback).to(free.device) + 0 * free[:, 0].nan_to_num(0.0, 0.0, 0.0)
     return result.index_copy(0, torch.cat(rows), torch.cat(values)) if rows else result

@@ -77,7 +77,7 @@ def _evaluate(task: Task, packed: Packed, with_gradient: bool) -> tuple[Tensor, 
         value[lost] = planner.fallback[lost]
         gradient[torch.from_numpy(lost).to(flat.device)] = 0.0
         gradient[torch.from_numpy(np.isnan(value)).to(flat.device)] = torch.nan
-    report.warn()
+    report.announce()
     # Rounding can leave a certain event a hair above probability 1.
     batch = packed.free.shape[:-1]
     return torch.from_numpy(np.minimum(value, 0.0).reshape(batch)).to(flat.device), gradient.view(*batch, gradient.shape[1])

@@ -45,7 +45,7 @@ def spectral_posteriors(task: Task, problem: Problem, jumps: Jumps | None = None
                 found = list(solver.with_tensors((FourierRule if jumps is None else jumps.rule)(plan, solver.free, taped)))
             plans += 1
             yield from found
-        planner.report.warn()
+        planner.report.announce()
         planner.report.warn_if_impossible()
         if plans <= 1:
             kept[with_tensors] = found

@@ -1,10 +1,9 @@
 """What went less than perfectly in a batch, and the warnings that say so."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 
-from torchthresh.messages import AccuracyWarning, DataWarning, listed
+from torchthresh.messages import AccuracyWarning, DataWarning, listed, warn
 from torchthresh.pruning.compiled import Flags, Floats, Ints
 from torchthresh.pruning.problem import Task
 
@@ -23,23 +22,26 @@ class Report:
     conflicts: list[str] = field(default_factory=list)
     """For one impossible problem, the tips that make it so."""
 
-    def warn(self) -> None:
+    def announce(self) -> None:
         """The wording holds no exact figure, so that Python shows it once however often a sampler comes back."""
         if self.failed or self.swamped(slice(None)).any():
-            _warn(
+            warn(
                 "The likelihood is beyond the reach of float64 at these parameters, and is taken as 0. "
-                "Check the scale of rate, root_mean, root_variance, offset and thresholds."
+                "Check the scale of rate, root_mean, root_variance, offset and thresholds.",
+                AccuracyWarning,
             )
         if self.blur > self.task.tolerance:
-            _warn(
+            warn(
                 f"Some branches are too short to resolve, near {listed(self.blurred) or 'the root'}, and are taken as 0. "
                 f"The result may be off by up to {_order(self.blur)}. Give a small tip_variance or a smaller "
-                "root_variance, or keep one of each set of nearly identical tips."
+                "root_variance, or keep one of each set of nearly identical tips.",
+                AccuracyWarning,
             )
         if ((self._errors(slice(None)) > self.task.tolerance) & ~self.swamped(slice(None))).any():
-            _warn(
+            warn(
                 "The tips conflict so strongly with each other, or with the parameters, that rounding shows. "
-                "The result may be inexact. Check root_mean and offset, and set very small weights to 0."
+                "The result may be inexact. Check root_mean and offset, and set very small weights to 0.",
+                AccuracyWarning,
             )
 
     def swamped(self, rows: Ints | slice) -> Flags:
@@ -51,7 +53,7 @@ class Report:
 
     def warn_if_impossible(self) -> None:
         if self.conflicts:
-            warnings.warn(f"{impossible(self.conflicts)} So there is no posterior.", DataWarning, stacklevel=2)
+            warn(f"{impossible(self.conflicts)} So there is no posterior.", DataWarning)
 
 
 def impossible(tips: list[str]) -> str:
@@ -63,7 +65,3 @@ def impossible(tips: list[str]) -> str:
 
 def _order(error: float) -> str:
     return f"1e{math.ceil(math.log10(error))}"
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=3)

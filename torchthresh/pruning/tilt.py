@@ -181,8 +181,13 @@ def _release(
             shrink = gain[v] / (1 + sites[v, 0] * variance[v])
             sent[v, 0], sent[v, 1] = sites[v, 0] * gain[v] * shrink, sites[v, 1] * shrink
         if not dropped:
-            return
+            break
         _solve(parent, variance, gain, sites, mean, slope, unused)
+    # A stiff branch's slope is a difference of large numbers. Gradients need slopes to add up, so take it from the others.
+    for v in range(len(parent) - 2, -1, -1):
+        stiff, other = (left[v], right[v]) if sent[left[v], 0] >= sent[right[v], 0] else (right[v], left[v])
+        if sent[stiff, 0] > 0:
+            slope[stiff] = (slope[v] - (gain[other] * slope[other] if other >= 0 else 0.0)) / gain[stiff]
 
 
 @leaf

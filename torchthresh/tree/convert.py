@@ -3,7 +3,6 @@
 import re
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchthresh.messages import DataWarning, counted
+from torchthresh.messages import DataWarning, counted, warn
 
 Arrays = tuple[NDArray[np.int64], NDArray[np.float64], list[str]]
 
@@ -56,11 +55,10 @@ def _reason(error: Exception) -> str:
 
 def from_dendropy(tree: Any) -> Arrays:
     if tree.is_rooted is False:
-        warnings.warn(
+        warn(
             "The tree is marked unrooted. It is rooted where it is written, and results depend on the root: "
             "root it first if that is not the place.",
-            DataWarning,
-            stacklevel=3,
+            DataWarning
         )
     return _flatten(
         tree.seed_node,
@@ -109,8 +107,8 @@ def _mend_lengths(given: list[float | None], parents: NDArray[np.int64], names: 
         where = "the tree has none" if len(absent) == len(branches) else f"{describe(absent[0], parents, names)} has none"
         raise ValueError(f"Every branch needs a length, but {where}. Export the tree with its branch lengths.")
     if stem:
-        warnings.warn(
-            f"The root edge, of length {stem:g}, is ignored. To model it, give root_variance.", DataWarning, stacklevel=5
+        warn(
+            f"The root edge, of length {stem:g}, is ignored. To model it, give root_variance.", DataWarning
         )
     lengths = np.array([*branches, 0.0], dtype=np.float64)
     if lengths.min() < 0:
@@ -118,11 +116,10 @@ def _mend_lengths(given: list[float | None], parents: NDArray[np.int64], names: 
         for node in reversed(range(len(lengths) - 1)):
             depths[node] += depths[parents[node]]
         if lengths.min() >= -_SMALL_NEGATIVE * depths.max():
-            warnings.warn(
+            warn(
                 f"Negative lengths are set to 0 on {counted(int((lengths < 0).sum()), 'branch')}; the lowest is "
                 f"{lengths.min():g}, on {describe(int(lengths.argmin()), parents, names)}.",
-                DataWarning,
-                stacklevel=5,
+                DataWarning
             )
             lengths = lengths.clip(min=0.0)
     return lengths

@@ -86,7 +86,8 @@ class JumpRule(MeshRule):
     def _mesh(self, posterior: bool) -> Tensor:
         limits, fineness, bounds = self.coordinates.limits, self.resolution.fineness, self.sight.edges
         centres, widths = (part.ravel() for part in self.landmarks())
-        profile = Profile.around(np.append(centres, [-1, 0, 1]), np.append(np.where(widths > 0, widths, 0.1), [0.3] * 3), limits)
+        # Tips with no jump between them multiply their factors, which makes those narrower.
+        profile = Profile.around(np.append(centres, [-1, 0, 1]), np.append(np.where(widths > 0, widths / 2.5, 0.1), [0.3] * 3), limits)
         profile = profile.meeting(self.root_profile(), False).meeting(usual_range(limits), False) if posterior else profile
         edges = profile.edges(min(MAX_PANELS, math.ceil(fineness * profile.cells()[-1])))
 

@@ -190,12 +190,37 @@ class TransitionRule(MeshRule):
             return self._integrate(slots, own, self._moves[slots])
         sight = self.sight_of(slots)
         exact = ~sight.point.isnan() & (sight.noise == 0)
-        blank = sight.point.isnan() & sight.edges.isinf().all(-1) & (sight.edges.diff() > 0).all(-1) & (sight.counts is None)
-        integrated = ~(exact | (blank & ~own.requires_grad)).reshape(len(slots), -1).all(1)
-        message = self._integrate(slots, own, integrated.cpu().numpy())
+        message = self._integrate(slots, own, (~exact).reshape(len(slots), -1).any(1).cpu().numpy())
         if exact.any():
             message = torch.where(exact[..., None], self._density(slots, sight.point, exact), message)
         return message + self._moving_bounds(slots, sight) if sight.edges.requires_grad else message
+
+    def carry_back(self, slots: Ints, outside: Tensor, own: Tensor) -> Tensor:
+        """Integrate the parent's density forwards.
+
+        The transpose of `carry` treats that density as spikes at its points, which a short branch does not smooth out.
+        It is right, though, for the mass beyond the mesh.
+        """
+        transposed, which, order = super().carry_back(slots, outside, own), self._moves[slots], self.resolution.order
+        if not which.any():
+            return transposed
+        slots, chosen, coordinates = slots[which], self.index(np.flatnonzero(which)), self.coordinates
+        above, ends = self.edges[self.index(self.topology.parent[slots])], self.points[self.index(slots), :-2]
+        nodes = self.index(self.topology.branch[slots])[:, None].expand_as(ends)
+
+        def log_density(z: Tensor, row: Tensor) -> Tensor:
+            x, transition = ends.reshape(-1, 1)[row], self._transition(coordinates.outward(z), nodes.reshape(-1, 1)[row])
+            return log_prob_within(transition, x.expand_as(z)) + coordinates.slope(x).log()
+
+        with torch.no_grad():
+            width = quadrature.bulk_on(coordinates, self._transition(ends, nodes))[1]
+            cuts = quadrature.following(coordinates.inward(ends), width, self.resolution.fineness)
+        weights = quadrature.product_weights(above, order, cuts, log_density, screen=True) / gauss(above, order)[1].flatten(1)[:, None]
+        rows = torch.arange(ends.numel(), device=ends.device)
+        from_beyond = log_density(ends.new_tensor(coordinates.limits).expand(len(rows), -1), rows).exp().view(*ends.shape, 2)
+        weights = torch.cat([weights, from_beyond], dim=-1) * gauss(self.edges[self.index(slots)], order)[1].flatten(1)[..., None]
+        masses = (outside[chosen].reshape(len(slots), -1, own.shape[-1]) @ weights.mT).view(len(slots), *own.shape[1:-1], -1)
+        return transposed.index_copy(0, chosen, torch.cat([masses, transposed[chosen][..., -2:]], dim=-1))
 
     def _integrate(self, slots: Ints, own: Tensor, which: np.ndarray) -> Tensor:
         if not which.any():

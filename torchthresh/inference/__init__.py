@@ -1,0 +1,1 @@
+"""Estimation: maximum likelihood, model comparison, and Bayesian regression."""

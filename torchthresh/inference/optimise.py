@@ -1,0 +1,101 @@
+"""Maximising a smooth function of a few coordinates, each of order 1, within bounds."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_STEP = 1e-3
+# A point is the optimum if Newton's method expects to gain less than this from it.
+_GAIN = 1e-6
+
+
+class Optimum(NamedTuple):
+    point: np.ndarray
+    value: float
+    covariance: np.ndarray
+    """The inverse of minus the Hessian, with zeros for coordinates that are on a bound."""
+    on_bound: np.ndarray
+    converged: bool
+
+
+class Search:
+    """
+    Args:
+        function: From a `[coordinates]` tensor to a differentiable value, which may be minus infinity or NaN.
+        bounds: `[coordinates, 2]` Equal bounds hold a coordinate still.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor], bounds: np.ndarray, device: torch.device) -> None:
+        self.function, self.bounds, self.device = function, bounds, device
+
+    def value(self, point: np.ndarray) -> float:
+        with torch.no_grad():
+            return float(self.function(torch.tensor(point, device=self.device)).nan_to_num(-np.inf, -np.inf, -np.inf))
+
+    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        with torch.inference_mode(False), torch.enable_grad():
+            free = torch.tensor(point, device=self.device, requires_grad=True)
+            value = self.function(free)
+            if not value.isfinite():
+                return -np.inf, np.zeros_like(point)
+            return value.item(), torch.autograd.grad(value, free)[0].cpu().numpy()
+
+    def climb(self, start: np.ndarray) -> tuple[np.ndarray, float]:
+        from scipy.optimize import minimize
+
+        start = start.clip(*self.bounds.T)
+        first, gradient = self.value_and_gradient(start)
+        if first == -np.inf or (self.bounds[:, 0] == self.bounds[:, 1]).all():
+            return start, first
+        # L-BFGS-B's first step is the gradient itself, so scale that to about 1.
+        scale = max(1.0, float(np.abs(gradient).max()))
+
+        def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slope = (first, gradient) if np.array_equal(point, start) else self.value_and_gradient(point)
+            # The line search cannot back away from an infinity.
+            return ((first - value) / scale, -slope / scale) if np.isfinite(value + slope.sum()) else (1.0, np.zeros_like(point))
+
+        options = {"ftol": 1e-10 / scale, "gtol": 1e-5 / scale, "maxiter": 500, "maxcor": 20}
+        found = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=self.bounds, options=options)
+        return found.x, first - found.fun * scale
+
+    def finish(self, point: np.ndarray, value: float) -> Optimum:
+        """Settle which coordinates are on a bound, then polish the others by Newton's method."""
+        point = point.copy()
+        for at, ends in enumerate(self.bounds):
+            # Where the function levels off towards a bound, a climb stops short of it.
+            for end in ends[np.isfinite(ends)] if point[at] not in ends else ():
+                if (there := self.value(np.where(np.arange(len(point)) == at, end, point))) >= value - _GAIN / 10:
+                    point[at], value = end, there
+                    break
+        covariance, converged = np.full((len(point),) * 2, np.nan), False
+        for _ in range(6):
+            free = (self.bounds[:, 0] < point) & (point < self.bounds[:, 1])
+            value, gradient = self.value_and_gradient(point)
+            curvature = -self._hessian(point, np.flatnonzero(free))
+            if not (np.isfinite(curvature).all() and (np.linalg.eigvalsh(curvature) > 1e-7).all()):
+                # On a ridge there is an optimum, but no standard error.
+                covariance[:], converged = np.nan, bool(np.isfinite(value) and np.abs(gradient[free]).max(initial=0) < 1e-4)
+                break
+            covariance[:] = 0.0
+            covariance[np.ix_(free, free)] = np.linalg.inv(curvature)
+            step = covariance @ gradient
+            if converged := bool(np.isfinite(value) and step @ gradient / 2 < _GAIN):
+                break
+            if not self.value(moved := (point + step).clip(*self.bounds.T)) > value:
+                break
+            point = moved
+        return Optimum(point, self.value(point), covariance, ~free, converged)
+
+    def _hessian(self, point: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """From differences of the gradient, which cost less time and memory on a large tree than second derivatives."""
+        rows = []
+        for at in free:
+            ends = [np.where(np.arange(len(point)) == at, point + side, point).clip(*self.bounds.T) for side in (-_STEP, _STEP)]
+            (first, low), (second, high) = map(self.value_and_gradient, ends)
+            rows.append((high - low)[free] / (ends[1] - ends[0])[at] * (1 if np.isfinite(first + second) else np.nan))
+        hessian = np.array(rows).reshape(len(free), len(free))
+        return (hessian + hessian.T) / 2
