@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from torchthresh.io import read_traits as read_traits
     from torchthresh.io import read_tree as read_tree
     from torchthresh.io import read_trees as read_trees
+    from torchthresh.io.ancestors import ancestral_table as ancestral_table
+    from torchthresh.io.ancestors import to_nexus as to_nexus
     from torchthresh.messages import AccuracyWarning as AccuracyWarning
     from torchthresh.messages import DataWarning as DataWarning
     from torchthresh.messages import FitWarning as FitWarning
@@ -55,12 +57,14 @@ if TYPE_CHECKING:
     from torchthresh.tree.simulate import simulate_tree as simulate_tree
 
 # Names are imported on first use, so that the command line can answer --help without loading torch.
-_PUBLIC = {"ancestral": ["AncestralPosterior"], "distributions": ["AncestralStates", "AncestralValues", "MarkovAncestors", "PhyloMarkov", "PhyloMixture", "PhyloNormal", "PhyloThreshold", "PhyloTrait"], "inference.correlation": ["correlate"], "inference.api": ["compare", "fit"], "inference.regression": ["RegressionPosterior", "regress"], "inference.probit": ["ProbitRegression"], "inference.results": ["Fit"], "inference.summaries": ["average_ancestral", "to_arviz"], "io": ["Traits", "read_traits", "read_tree", "read_trees"], "messages": ["AccuracyWarning", "DataWarning", "FitWarning"], "observations": ["BinomialCounts", "Censored", "Exact", "GaussianError", "Thresholded"], "processes": ["BetaDrift", "BranchRates", "Brownian", "CoxIngersollRoss", "EarlyBurst", "ExponentialJumps", "GaussianJumps", "OrnsteinUhlenbeck", "PagelLambda", "RateCurve", "Transition", "VarianceGamma"], "pruning.methods": ["GaussianKernel", "Simpson", "Spectral"], "tree": ["Tree"], "tree.simulate": ["simulate_tree"],}
+_PUBLIC = {"ancestral": ["AncestralPosterior"], "distributions": ["AncestralStates", "AncestralValues", "MarkovAncestors", "PhyloMarkov", "PhyloMixture", "PhyloNormal", "PhyloThreshold", "PhyloTrait"], "inference.correlation": ["correlate"], "inference.api": ["compare", "fit"], "inference.regression": ["RegressionPosterior", "regress"], "inference.probit": ["ProbitRegression"], "inference.results": ["Fit"], "inference.summaries": ["average_ancestral", "to_arviz"], "io.ancestors": ["ancestral_table", "to_nexus"], "io": ["Traits", "read_traits", "read_tree", "read_trees"], "messages": ["AccuracyWarning", "DataWarning", "FitWarning"], "observations": ["BinomialCounts", "Censored", "Exact", "GaussianError", "Thresholded"], "processes": ["BetaDrift", "BranchRates", "Brownian", "CoxIngersollRoss", "EarlyBurst", "ExponentialJumps", "GaussianJumps", "OrnsteinUhlenbeck", "PagelLambda", "RateCurve", "Transition", "VarianceGamma"], "pruning.methods": ["GaussianKernel", "Simpson", "Spectral"], "tree": ["Tree"], "tree.simulate": ["simulate_tree"],}
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
 __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module(f"{__name__}.plot")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

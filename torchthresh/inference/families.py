@@ -203,7 +203,8 @@ class Markov(Family):
             heights = torch.cat([self.log_likelihood(some) for some in points]).nan_to_num(-1e300, neginf=-1e300).cpu().view(1, *grid.shape[:2])
         # Neighbours along a diagonal are left out, since a narrow ridge between grid points may hold a peak of its own.
         around = torch.maximum(*(torch.nn.functional.max_pool2d(heights, shape, 1, (shape[0] // 2, shape[1] // 2)) for shape in ((3, 1), (1, 3))))
-        peaks = (heights == around)[0].numpy()
+        # Between grid points a peak can rise by a share of the whole, but not from the level of a far plateau.
+        peaks = ((heights == around) & (heights > 1.15 * heights.max() - 5))[0].numpy()
         found = list(grid[peaks][np.argsort(-heights[0].numpy()[peaks], kind="stable")][:4])
         scatter = np.random.default_rng(0).normal(0, 1.5, (6 if count > 2 else 0, count))
         return found + list(found[0] + scatter)

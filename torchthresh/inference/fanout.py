@@ -11,7 +11,8 @@ import numpy as np
 import torch
 
 from torchthresh.inference.fitting import fit_one
-from torchthresh.inference.journal import Journal, to_json
+from torchthresh.inference.journal import Journal
+from torchthresh.io.output import to_json
 from torchthresh.io.text import PathLike
 from torchthresh.messages import collected
 from torchthresh.tree import Tree

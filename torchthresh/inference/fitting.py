@@ -46,13 +46,14 @@ def fit_one(
     if unused := [name for name, present in given.items() if present and name not in takes]:
         raise ValueError(f"Model {model!r} does not take {' or '.join(unused)}. It takes {', '.join(sorted(takes))}.")
     check_informative(data, model)
-    family: Family
+    return fit_family(model, family_of(model, data, root, residual, _noise(tip_variance, data), method))
+
+
+def family_of(model: str, data: Data, root: Any = None, residual: bool = False, noise: torch.Tensor | float = 0.0, method: Method | None = None) -> Family:
     if model in model_names.MARKOV:
-        family = Markov(data, model, "flat" if root is None else root)
-    else:
-        kind = "bm" if model == "threshold" else model.removeprefix("threshold-")
-        family = Diffusion(data, kind, model in model_names.DISCRETE, residual, _noise(tip_variance, data), method)
-    return fit_family(model, family)
+        return Markov(data, model, "flat" if root is None else root)
+    kind = "bm" if model == "threshold" else model.removeprefix("threshold-")
+    return Diffusion(data, kind, model in model_names.DISCRETE, residual, noise, method)
 
 
 def fit_family(model: str, family: Family) -> Fit:

@@ -5,27 +5,14 @@ is a hash of everything that went into it; so a changed input is fitted afresh, 
 """
 
 import json
-import math
 import os
 from pathlib import Path
 from typing import Any
 
+from torchthresh.io.output import to_json
 from torchthresh.io.text import PathLike
 
 FORMAT, VERSION = "torchthresh-run", 1
-
-
-def to_json(value: Any, **options: Any) -> str:
-    """Strict JSON, with null for NaN and the infinities."""
-
-    def finite(item: Any) -> Any:
-        if isinstance(item, dict):
-            return {key: finite(each) for key, each in item.items()}
-        if isinstance(item, list | tuple):
-            return [finite(each) for each in item]
-        return None if isinstance(item, float) and not math.isfinite(item) else item
-
-    return json.dumps(finite(value), allow_nan=False, **options)
 
 
 class Journal:

@@ -26,16 +26,25 @@ class Search:
     Args:
         function: From a `[coordinates]` tensor to a differentiable value, which may be minus infinity or NaN.
         bounds: `[coordinates, 2]` Equal bounds hold a coordinate still.
+        by_differences: Take gradients from one batch of values. That is quicker than autograd for a function that is
+            exact to rounding and made of many small steps.
     """
 
-    def __init__(self, function: Callable[[Tensor], Tensor], bounds: np.ndarray, device: torch.device) -> None:
-        self.function, self.bounds, self.device = function, bounds, device
+    def __init__(self, function: Callable[[Tensor], Tensor], bounds: np.ndarray, device: torch.device, by_differences: bool = False) -> None:
+        self.function, self.bounds, self.device, self.by_differences = function, bounds, device, by_differences
 
     def value(self, point: np.ndarray) -> float:
         with torch.no_grad():
             return float(self.function(torch.tensor(point, device=self.device)).nan_to_num(-np.inf, -np.inf, -np.inf))
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        if self.by_differences:
+            steps = _STEP / 10 * np.vstack([np.zeros(len(point)), np.eye(len(point)), -np.eye(len(point))])
+            with torch.no_grad():
+                values = self.function(torch.tensor(point + steps, device=self.device)).cpu().numpy()
+            if not np.isfinite(values).all():
+                return -np.inf, np.zeros_like(point)
+            return float(values[0]), np.subtract(*values[1:].reshape(2, -1)) / (_STEP / 5)
         with torch.inference_mode(False), torch.enable_grad():
             free = torch.tensor(point, device=self.device, requires_grad=True)
             value = self.function(free)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torchthresh.inference.families import Family
+from torchthresh.inference.families import Family, Markov
 from torchthresh.inference.optimise import Optimum, Search
 from torchthresh.messages import FitWarning, collected, listed, suggestion, warn
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 def search_for(family: Family) -> Search:
     bounds = [(0.0, 0.0) if each.name in family.fixed else each.bounds for each in family.parameters]
-    return Search(family.log_likelihood, np.array(bounds, dtype=np.float64), family.data.y.device)
+    return Search(family.log_likelihood, np.array(bounds, dtype=np.float64), family.data.y.device, isinstance(family, Markov) and len(bounds) <= 2)
 
 
 def maximise(family: Family) -> Optimum:

@@ -1,10 +1,12 @@
 """The one way that host code is compiled, and the array types it uses."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -12,6 +14,23 @@ Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+class _Announcer(event.Listener):
+    """Says once why nothing seems to be happening."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("torchthresh.") and sys.stderr:
+            self.said = True
+            print("torchthresh: compiling for this machine. This takes some seconds, and later runs reuse it.", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def compiled(function: _Function) -> _Function:

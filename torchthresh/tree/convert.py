@@ -151,7 +151,7 @@ def describe(node: int, parents: NDArray[np.int64], names: Sequence[str]) -> str
     return f"the branch to the ancestor of {names[first]!r} and {names[last]!r}"
 
 
-def to_newick(parents: NDArray[np.int64], lengths: NDArray[np.float64], names: Sequence[str]) -> str:
+def to_newick(parents: NDArray[np.int64], lengths: NDArray[np.float64], names: Sequence[str], comments: Sequence[str] | None = None) -> str:
     children = children_in_order(parents)
     root = len(parents) - 1
     pieces: list[str] = []
@@ -161,16 +161,16 @@ def to_newick(parents: NDArray[np.int64], lengths: NDArray[np.float64], names: S
         if isinstance(item, str):
             pieces.append(item)
             continue
-        ending = ";" if item == root else f":{float(lengths[item])!r}"
+        ending = (comments[item] if comments else "") + (";" if item == root else f":{float(lengths[item])!r}")
         if children[item]:
             stack.append(")" + ending)
             for child in reversed(children[item]):
                 stack += [child, ","]
             stack[-1] = "("
         else:
-            pieces.append(_quoted(names[item]) + ending)
+            pieces.append(quoted(names[item]) + ending)
     return "".join(pieces)
 
 
-def _quoted(name: str) -> str:
-    return name if re.fullmatch(r"[\w.]+", name) else "'" + name.replace("'", "''") + "'"
+def quoted(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_.]+", name) else "'" + name.replace("'", "''") + "'"

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchthresh.processes.gaussian import mean_growth
 from torchthresh.pruning.compiled import Ints
 from torchthresh.pruning.topology import Topology
 from torchthresh.pruning.vectors.rule import VectorRule, by_slot
@@ -12,12 +13,31 @@ from torchthresh.pruning.vectors.rule import VectorRule, by_slot
 
 def transition_matrices(generator: Tensor, lengths: Tensor) -> Tensor:
     """`[branches, *batch, states, states]` from `[..., states, states]` and `[branches, *batch]`. NaN if not finite."""
+    if not torch.is_grad_enabled() and _is_plainly_symmetric(generator, lengths):
+        values, vectors = torch.linalg.eigh(generator)
+        # The largest eigenvalue is 0, and rounding would make it grow.
+        changes = torch.expm1(values[..., :-1] * lengths[..., None])
+        moved = torch.einsum("b...k,...ijk->b...ij", changes, vectors[..., :, None, :-1] * vectors[..., None, :, :-1])
+        return (moved + torch.eye(generator.shape[-1], dtype=moved.dtype, device=moved.device)).clamp(min=0.0)
     scaled = generator * lengths[..., None, None]
+    if generator.shape[-1] == 2:
+        moved = scaled * mean_growth(scaled[..., :1, :1] + scaled[..., 1:, 1:])
+        return (moved + torch.eye(2, dtype=moved.dtype, device=moved.device)).clamp(min=0.0)
     # Far past this much change a chain has settled, and matrix_exp would only lose digits.
     size = scaled.detach().abs().amax((-2, -1), keepdim=True)
     usable = size.isfinite()
     result = torch.linalg.matrix_exp(torch.where(usable, scaled / (size / 1e9).clamp(min=1.0), 0.0).contiguous()).clamp(min=0.0)
     return torch.where(usable, result / result.sum(-1, keepdim=True), torch.nan)
+
+
+def _is_plainly_symmetric(generator: Tensor, lengths: Tensor) -> bool:
+    """Whether eigenvectors are accurate. They are many times quicker, but have no gradient where eigenvalues meet."""
+    if torch._C._are_functorch_transforms_active() or torch.jit.is_tracing() or generator.shape[-1] == 2:
+        return False
+    sizes = generator.abs()
+    least, most = sizes.where(sizes > 0, torch.inf).amin((-2, -1)), sizes.amax((-2, -1))
+    moderate = (most < 1e6 * least) & (least * lengths.amax(0) > 1e-3) & (most * lengths.amax(0) < 1e6)
+    return bool(torch.equal(generator, generator.mT) and moderate.all())
 
 
 class MarkovRule(VectorRule):

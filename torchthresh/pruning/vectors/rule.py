@@ -41,10 +41,9 @@ class Memo(NamedTuple):
 class VectorRule(ABC):
     """A `Rule` with `[slots, *batch, size]` messages. The root's stem is in the weights that the origin applies."""
 
-    taped = True
-
     def __init__(self, topology: Topology, like: Tensor, batch: tuple[int, ...], size: int, entries_a_slot: int) -> None:
         self.topology, self.batch = topology, tuple(batch)
+        self.taped = torch.is_grad_enabled() or torch._C._are_functorch_transforms_active()
         self.schedule = level_schedule(topology, max(1, 2**21 // max(1, entries_a_slot)))
         self.reserved = torch.stack([like.new_zeros((*batch, size)), like.new_ones((*batch, size))])
         self._recompute = entries_a_slot * len(topology.parent) > _KEPT_ENTRIES

@@ -1,0 +1,42 @@
+"""Colours, new figures, and saving."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchthresh.io.output import write_atomically
+from torchthresh.io.text import PathLike
+
+# From Okabe and Ito's palette, which is safe for the common kinds of colour blindness.
+BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#9A9A9A"
+CYCLE = [BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+FORMATS = ".png", ".svg", ".pdf"
+
+
+def axis_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def literal(text: object) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return "".join(char if char.isprintable() else " " for char in str(text)).replace("$", r"\$")
+
+
+def check_format(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in FORMATS:
+        raise ValueError(f"{path} must end in .png, .svg or .pdf.")
+
+
+def save_figure(figure: Figure | Axes | Any, path: PathLike) -> None:
+    """Save a figure, or an axis's figure, as PNG, SVG or PDF. The file appears whole or not at all."""
+    check_format(path)
+    content = io.BytesIO()
+    (figure if isinstance(figure, Figure) else figure.figure).savefig(content, format=Path(path).suffix[1:].lower(), dpi=200, bbox_inches="tight")
+    write_atomically(path, content.getvalue())
