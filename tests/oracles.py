@@ -60,7 +60,9 @@ def orthant(cov, signs):
 
 
 def box_probability(mean, cov, lower, upper):
-    return stats.multivariate_normal(mean, cov, abseps=1e-7, releps=1e-7, maxpts=2_000_000, seed=1).cdf(upper, lower_limit=lower)
+    return stats.multivariate_normal(mean, cov, abseps=1e-7, releps=1e-7, maxpts=2_000_000, seed=1).cdf(
+        upper, lower_limit=lower
+    )
 
 
 class Slow:
@@ -81,10 +83,16 @@ class Slow:
         for node in range(root):
             sent[node] = tip(node, x, sd[node]) if node < tree.num_tips else kernel(node) @ own[node]
             own[tree.parents[node]] *= sent[node]
-        outside = {root: stats.norm.pdf(x, root_mean, math.sqrt(root_variance)) * step if root_variance else 1.0 * (x == x[points // 2])}
+        outside = {
+            root: stats.norm.pdf(x, root_mean, math.sqrt(root_variance)) * step
+            if root_variance
+            else 1.0 * (x == x[points // 2])
+        }
         self.log_likelihood = math.log(outside[root] @ own[root])
         for node in reversed(range(tree.num_tips, root)):
-            siblings = [sent[other] for other in range(root) if tree.parents[other] == tree.parents[node] and other != node]
+            siblings = [
+                sent[other] for other in range(root) if tree.parents[other] == tree.parents[node] and other != node
+            ]
             outside[node] = kernel(node) @ (outside[tree.parents[node]] * np.prod(siblings, axis=0))
         self.weights = {node: weight * own[node] / (weight @ own[node]) for node, weight in outside.items()}
 

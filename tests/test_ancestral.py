@@ -30,7 +30,9 @@ def test_moments_and_densities_against_slow_pruning(method):
 
 @pytest.mark.parametrize("root_mean", [0.4, -30.0])
 def test_tips_are_truncated_normals_on_a_star(root_mean, method):
-    posterior = tt.AncestralPosterior(tt.Tree.from_newick("(a:1,b:4,c:1);"), root_mean=root_mean, thresholds=(0, 1e-3), method=method)(tensor([2, 0, 1]))
+    posterior = tt.AncestralPosterior(
+        tt.Tree.from_newick("(a:1,b:4,c:1);"), root_mean=root_mean, thresholds=(0, 1e-3), method=method
+    )(tensor([2, 0, 1]))
     for tip, (sd, low, high) in enumerate([(1, 1e-3, np.inf), (2, -np.inf, 0), (1, 0, 1e-3)]):
         exact = stats.truncnorm((low - root_mean) / sd, (high - root_mean) / sd, root_mean, sd)
         close(posterior.mean[tip], exact.mean())
@@ -41,19 +43,31 @@ def test_tips_are_truncated_normals_on_a_star(root_mean, method):
 
 
 def test_noise_stands_between_a_tip_and_its_liability(method):
-    posterior = tt.AncestralPosterior(tt.Tree.from_newick("(a:1,b:1);"), offset=tensor([0.0, 0.5]), tip_variance=3.0, method=method)(tensor([1, NAN]))
+    posterior = tt.AncestralPosterior(
+        tt.Tree.from_newick("(a:1,b:1);"), offset=tensor([0.0, 0.5]), tip_variance=3.0, method=method
+    )(tensor([1, NAN]))
     close([posterior.mean[0], posterior.variance[0]], [math.sqrt(2 / math.pi) / 2, 1 - 0.5 / math.pi])
     close(posterior.state_probs[:2], [[0, 1], [stats.norm.sf(0.25), stats.norm.cdf(0.25)]])
 
 
 @given(trees(), st.sampled_from([0.0, 0.5, 1e3]), st.sampled_from([0.0, 1.0, 8.0]), st.data())
 def test_state_probabilities_are_likelihood_ratios(method, tree, root_variance, alpha, data):
-    options = {"process": tt.OrnsteinUhlenbeck(alpha, 0.2), "root_mean": 0.1, "root_variance": root_variance, "thresholds": (0, 0.5), "method": method}
+    options = {
+        "process": tt.OrnsteinUhlenbeck(alpha, 0.2),
+        "root_mean": 0.1,
+        "root_variance": root_variance,
+        "thresholds": (0, 0.5),
+        "method": method,
+    }
     y = tt.PhyloThreshold(tree, **options).sample()
     y[0], node = NAN, data.draw(st.integers(tree.num_tips, tree.num_nodes - 1))
     posterior = tt.AncestralPosterior(tree, **options)(y)
     probed = torch.cat([tensor([[0], [1], [2]]), y.expand(3, -1)], dim=1)
-    close(posterior.state_probs[node], tt.PhyloThreshold(with_probe(tree, node), **options).log_prob(probed).softmax(0), 1e-5)
+    close(
+        posterior.state_probs[node],
+        tt.PhyloThreshold(with_probe(tree, node), **options).log_prob(probed).softmax(0),
+        1e-5,
+    )
     probed[:, 1] = probed[:, 0]
     close(posterior.state_probs[0], tt.PhyloThreshold(tree, **options).log_prob(probed[:, 1:]).softmax(0), 1e-5)
     spread = posterior.variance > 0
@@ -78,11 +92,27 @@ def test_uncertain_tips(method):
 
 CASES = {
     "plain": (FIVE, {"thresholds": (0, 0.5)}, Y),
-    "noisy": (FIVE, {"process": tt.OrnsteinUhlenbeck(2.0, 0.3), "thresholds": (0, 0.5), "tip_variance": 0.2, "root_variance": 1.0}, Y),
+    "noisy": (
+        FIVE,
+        {"process": tt.OrnsteinUhlenbeck(2.0, 0.3), "thresholds": (0, 0.5), "tip_variance": 0.2, "root_variance": 1.0},
+        Y,
+    ),
     "far": (FIVE, {"root_mean": 25.0, "thresholds": (0, 0.5)}, Y),
-    "sampled ancestors": (tt.Tree.from_newick("(((a:0,b:1,e:0):0.5,c:0.3):1,d:0);"), {"root_variance": 0.5}, tensor([1, 0, 1, 0, 1])),
-    "twins": (tt.Tree.from_newick("(((a:1e-10,b:1e-10):1,c:0.3):0.2,d:1,e:1);"), {"root_variance": 1e6}, tensor([0, 1, 1, 0, NAN])),
-    "weights": (FIVE, {"thresholds": (0, 0.5)}, tensor([[1, 0, 1], [0.7, 0.2, 0.1], [1, 1, 1], [0, 1, 0], [0, 0.5, 0.9]])),
+    "sampled ancestors": (
+        tt.Tree.from_newick("(((a:0,b:1,e:0):0.5,c:0.3):1,d:0);"),
+        {"root_variance": 0.5},
+        tensor([1, 0, 1, 0, 1]),
+    ),
+    "twins": (
+        tt.Tree.from_newick("(((a:1e-10,b:1e-10):1,c:0.3):0.2,d:1,e:1);"),
+        {"root_variance": 1e6},
+        tensor([0, 1, 1, 0, NAN]),
+    ),
+    "weights": (
+        FIVE,
+        {"thresholds": (0, 0.5)},
+        tensor([[1, 0, 1], [0.7, 0.2, 0.1], [1, 1, 1], [0, 1, 0], [0, 0.5, 0.9]]),
+    ),
 }
 
 
@@ -105,7 +135,11 @@ def test_joint_draws_match_rejection_from_the_prior():
 
 @pytest.mark.parametrize("case", [*CASES, "wrong slope"])
 def test_leave_one_out_equals_refitting(case, method):
-    big = tt.simulate_tree(80, seed=1), {"offset": torch.randn(80, dtype=torch.float64) * 0.3}, torch.randint(2, (80,)).double()
+    big = (
+        tt.simulate_tree(80, seed=1),
+        {"offset": torch.randn(80, dtype=torch.float64) * 0.3},
+        torch.randint(2, (80,)).double(),
+    )
     tree, options, y = CASES.get(case, big)
     module = tt.AncestralPosterior(tree, **options, method=tt.Spectral(1e-7, method.executor))
     without = y.repeat(tree.num_tips, *[1] * y.dim())
@@ -115,7 +149,10 @@ def test_leave_one_out_equals_refitting(case, method):
 
 def test_batches_equal_loops(method):
     means, y = tensor([[-1.0], [0.5]]), tensor([[1, 0, 1, 1, 0], [0, 0, NAN, 1, 1], [1, 1, 1, 1, 1]])
-    batched, single = tt.AncestralPosterior(FIVE, root_mean=means, method=method)(y), tt.AncestralPosterior(FIVE, root_mean=0.5)(y[1])
+    batched, single = (
+        tt.AncestralPosterior(FIVE, root_mean=means, method=method)(y),
+        tt.AncestralPosterior(FIVE, root_mean=0.5)(y[1]),
+    )
     for name in "log_likelihood", "mean", "variance", "state_probs", "loo_log_probs":
         close(getattr(batched, name)[1, 1], getattr(single, name), 1e-9)
     close(batched.quantile([0.1, 0.9], [6, 0, 6])[1, 1], single.quantile([0.1, 0.9])[[6, 0, 6]], 1e-8)
@@ -124,8 +161,23 @@ def test_batches_equal_loops(method):
 
 def test_posteriors_are_differentiable():
     def summary(alpha, mean, thresholds, noise):
-        posterior = tt.AncestralPosterior(FIVE, tt.OrnsteinUhlenbeck(alpha), root_mean=mean, root_variance=0.3, thresholds=thresholds, tip_variance=noise)(Y)
-        return torch.cat([posterior.mean, posterior.variance, posterior.state_probs[:, 1], posterior.quantile(0.3), posterior.density(0.2)])
+        posterior = tt.AncestralPosterior(
+            FIVE,
+            tt.OrnsteinUhlenbeck(alpha),
+            root_mean=mean,
+            root_variance=0.3,
+            thresholds=thresholds,
+            tip_variance=noise,
+        )(Y)
+        return torch.cat(
+            [
+                posterior.mean,
+                posterior.variance,
+                posterior.state_probs[:, 1],
+                posterior.quantile(0.3),
+                posterior.density(0.2),
+            ]
+        )
 
     inputs = [tensor(value, requires_grad=True) for value in (0.7, 0.2, [0.0, 0.6], 0.1)]
     assert torch.autograd.gradcheck(summary, inputs, eps=1e-5, fast_mode=True)
@@ -157,12 +209,21 @@ def test_it_is_a_module():
 
 def test_impossible_data_have_no_posterior():
     with pytest.warns(tt.DataWarning, match="'a', 'b'"):
-        probs = tt.AncestralPosterior(tt.Tree.from_newick("((a:0,b:0):1,c:1);"))(tensor([[0, 1, 1], [1, 1, 0]])).state_probs
+        probs = tt.AncestralPosterior(tt.Tree.from_newick("((a:0,b:0):1,c:1);"))(
+            tensor([[0, 1, 1], [1, 1, 0]])
+        ).state_probs
     assert probs[0].isnan().all()
     close(probs[1, 3], [0, 1])
 
 
-@pytest.mark.parametrize(("call", "message"), [(lambda p: p.quantile(1.0), "probs"), (lambda p: p.density(0.0, 9), "nodes"), (lambda p: p.cdf(torch.zeros(4, 2)), "points")])
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda p: p.quantile(1.0), "probs"),
+        (lambda p: p.density(0.0, 9), "nodes"),
+        (lambda p: p.cdf(torch.zeros(4, 2)), "points"),
+    ],
+)
 def test_bad_questions(call, message):
     with pytest.raises(ValueError, match=message):
         call(tt.AncestralPosterior(FIVE, thresholds=(0, 1))(Y))

@@ -14,15 +14,32 @@ WEIGHTS = tensor([[1, 0, 1], [0.7, 0.2, 0.1], [1, 1, 1], [0, 1, 0], [0, 0.5, 0.9
 
 
 def parameters():
-    values = 0.7, 0.3, 1.4, 0.2, 0.3, [-0.1, 0.6], [0.1, -0.3, 0.0, 0.2, 0.4], [0.1, 0.2, 0.1, 0.05, 0.3], FIVE.branch_lengths
+    values = (
+        0.7,
+        0.3,
+        1.4,
+        0.2,
+        0.3,
+        [-0.1, 0.6],
+        [0.1, -0.3, 0.0, 0.2, 0.4],
+        [0.1, 0.2, 0.1, 0.05, 0.3],
+        FIVE.branch_lengths,
+    )
     return [tensor(value, requires_grad=True) for value in values]
 
 
 def everything(method, weighted=False):
     def score(alpha, optimum, rate, mean, variance, thresholds, offset, noise, lengths):
         model = tt.PhyloThreshold(
-            FIVE, tt.OrnsteinUhlenbeck(alpha, optimum, rate), root_mean=mean, root_variance=variance, thresholds=thresholds,
-            offset=offset, tip_variance=noise, branch_lengths=lengths, method=method,
+            FIVE,
+            tt.OrnsteinUhlenbeck(alpha, optimum, rate),
+            root_mean=mean,
+            root_variance=variance,
+            thresholds=thresholds,
+            offset=offset,
+            tip_variance=noise,
+            branch_lengths=lengths,
+            method=method,
         )
         return model.log_prob_weights(WEIGHTS) if weighted else model.log_prob(Y)
 
@@ -30,14 +47,18 @@ def everything(method, weighted=False):
 
 
 def simple(theta):
-    return tt.PhyloThreshold(FIVE, tt.Brownian(theta[0].exp()), root_mean=theta[1], thresholds=(0.0, theta[2])).log_prob(Y)
+    return tt.PhyloThreshold(
+        FIVE, tt.Brownian(theta[0].exp()), root_mean=theta[1], thresholds=(0.0, theta[2])
+    ).log_prob(Y)
 
 
 THETA = tensor([0.2, -0.3, 0.6])
 
 
 def numeric_jacobian(function, x, step=1e-4):
-    return torch.stack([(function(x + step * e) - function(x - step * e)) / (2 * step) for e in torch.eye(len(x)).double()], -1)
+    return torch.stack(
+        [(function(x + step * e) - function(x - step * e)) / (2 * step) for e in torch.eye(len(x)).double()], -1
+    )
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -52,7 +73,9 @@ def test_derivatives_across_windows(check, length, method):
 
     def score(scales, mean, variance):
         lengths = scales * tensor(tree.branch_lengths)
-        return tt.PhyloThreshold(tree, root_mean=mean, root_variance=1e6 * variance, branch_lengths=lengths, method=method).log_prob(tensor([0, 1, 1, 0]))
+        return tt.PhyloThreshold(
+            tree, root_mean=mean, root_variance=1e6 * variance, branch_lengths=lengths, method=method
+        ).log_prob(tensor([0, 1, 1, 0]))
 
     inputs = [tensor(value, requires_grad=True) for value in ([1.0] * 7, 300.0, 1.0)]
     assert check(score, inputs, eps=1e-4)
@@ -60,7 +83,14 @@ def test_derivatives_across_windows(check, length, method):
 
 def test_gradients_at_the_edge_of_a_range(method):
     def score(theta):
-        return tt.PhyloThreshold(FIVE, tt.OrnsteinUhlenbeck(theta[0], 0.5), root_variance=theta[1], tip_variance=theta[2], thresholds=(0, 1), method=method).log_prob(Y)
+        return tt.PhyloThreshold(
+            FIVE,
+            tt.OrnsteinUhlenbeck(theta[0], 0.5),
+            root_variance=theta[1],
+            tip_variance=theta[2],
+            thresholds=(0, 1),
+            method=method,
+        ).log_prob(Y)
 
     zero, steps = torch.zeros(3, dtype=torch.float64), 1e-4 * torch.eye(3).double()
     one_sided = torch.stack([(4 * score(step) - score(2 * step) - 3 * score(zero)) / 2e-4 for step in steps])
@@ -69,7 +99,10 @@ def test_gradients_at_the_edge_of_a_range(method):
 
 def test_three_orders_against_a_closed_form():
     mean = tensor(-0.7, requires_grad=True)
-    value, found = tt.PhyloThreshold(FIVE, tt.Brownian(1 / 0.9), root_mean=mean).log_prob(tensor([1, NAN, NAN, NAN, NAN])).exp(), []
+    value, found = (
+        tt.PhyloThreshold(FIVE, tt.Brownian(1 / 0.9), root_mean=mean).log_prob(tensor([1, NAN, NAN, NAN, NAN])).exp(),
+        [],
+    )
     for _ in range(3):
         (value,) = torch.autograd.grad(value, mean, create_graph=True)
         found.append(value.item())

@@ -15,7 +15,13 @@ X = tensor([0.3, -1.2, NAN, 0.8, 2.0])
 
 
 def under_curve(tree, rate):
-    return covariance(tree, [integrate.quad(rate, end - length, end, points=[0.3, 0.6])[0] for end, length in zip(tree.depths, tree.branch_lengths, strict=True)])
+    return covariance(
+        tree,
+        [
+            integrate.quad(rate, end - length, end, points=[0.3, 0.6])[0]
+            for end, length in zip(tree.depths, tree.branch_lengths, strict=True)
+        ],
+    )
 
 
 def gaussian_cases(tree):
@@ -29,9 +35,18 @@ def gaussian_cases(tree):
         (tt.EarlyBurst(0.0), plain),
         (tt.PagelLambda(0.6, 2.0), 2 * lam),
         (tt.BranchRates(rates), covariance(tree, rates * tree.branch_lengths)),
-        (tt.BranchRates([1.0, 5.0], tree.paint([["a", "b"]])), covariance(tree, (1 + 4 * in_clade) * tree.branch_lengths)),
-        (tt.RateCurve([0.3, 0.6, 1.0], [1, 4, 0.5]), under_curve(tree, lambda t: np.interp(t, [0.3, 0.6, 1.0], [1, 4, 0.5]))),
-        (tt.RateCurve([0.2, 0.7], [3, 1], ages=True), under_curve(tree, lambda t: np.interp(tree.height - t, [0.2, 0.7], [3, 1]))),
+        (
+            tt.BranchRates([1.0, 5.0], tree.paint([["a", "b"]])),
+            covariance(tree, (1 + 4 * in_clade) * tree.branch_lengths),
+        ),
+        (
+            tt.RateCurve([0.3, 0.6, 1.0], [1, 4, 0.5]),
+            under_curve(tree, lambda t: np.interp(t, [0.3, 0.6, 1.0], [1, 4, 0.5])),
+        ),
+        (
+            tt.RateCurve([0.2, 0.7], [3, 1], ages=True),
+            under_curve(tree, lambda t: np.interp(tree.height - t, [0.2, 0.7], [3, 1])),
+        ),
     ]
 
 
@@ -39,7 +54,11 @@ def gaussian_cases(tree):
 def test_each_process(case):
     process, cov = gaussian_cases(FIVE)[case]
     kept = [0, 1, 3, 4]
-    close(tt.PhyloNormal(FIVE, process).log_prob(X), stats.multivariate_normal(cov=cov[np.ix_(kept, kept)]).logpdf(X[kept]), 1e-7)
+    close(
+        tt.PhyloNormal(FIVE, process).log_prob(X),
+        stats.multivariate_normal(cov=cov[np.ix_(kept, kept)]).logpdf(X[kept]),
+        1e-7,
+    )
     process, cov = gaussian_cases(THREE)[case]
     close(tt.PhyloThreshold(THREE, process).log_prob(tensor([1, 0, 1])), math.log(orthant(cov[:3, :3], [1, -1, 1])))
 
@@ -47,7 +66,9 @@ def test_each_process(case):
 @given(trees(max_tips=9))
 def test_likelihood_and_posteriors_on_any_tree(tree):
     count, noise = tree.num_tips, np.linspace(0.01, 0.2, tree.num_tips)
-    model = tt.PhyloNormal(tree, tt.OrnsteinUhlenbeck(0.8, 1.0, 2.0), root_mean=-1.0, root_variance=0.3, tip_variance=noise, offset=0.5)
+    model = tt.PhyloNormal(
+        tree, tt.OrnsteinUhlenbeck(0.8, 1.0, 2.0), root_mean=-1.0, root_variance=0.3, tip_variance=noise, offset=0.5
+    )
     y = model.sample()
     y[0] = NAN
     mean, cov = ou_moments(tree, 0.8, 1.0, 2.0, -1.0, 0.3)
@@ -57,7 +78,11 @@ def test_likelihood_and_posteriors_on_any_tree(tree):
     close(model.log_prob(y), stats.multivariate_normal(cov=seen).logpdf(residual), 1e-9)
     close(posterior.mean, mean + gain @ residual, 1e-9)
     close(posterior.variance, np.diag(cov - gain @ cov[1:count]), 1e-9)
-    close(posterior.loo_log_probs[1:], stats.norm.logpdf(precision @ residual / np.diag(precision), scale=np.diag(precision) ** -0.5), 1e-9)
+    close(
+        posterior.loo_log_probs[1:],
+        stats.norm.logpdf(precision @ residual / np.diag(precision), scale=np.diag(precision) ** -0.5),
+        1e-9,
+    )
 
 
 def test_draws_and_quantiles():
@@ -80,7 +105,9 @@ def test_a_pull_that_would_overflow_the_clock():
 def test_derivatives_and_vmap():
     def score(theta):
         process = tt.RateCurve(theta[:2], theta[2:4])
-        return tt.PhyloNormal(FIVE, process, root_mean=theta[4]).log_prob(X) + tt.PhyloNormal(FIVE, tt.OrnsteinUhlenbeck(*theta[:3])).log_prob(X)
+        return tt.PhyloNormal(FIVE, process, root_mean=theta[4]).log_prob(X) + tt.PhyloNormal(
+            FIVE, tt.OrnsteinUhlenbeck(*theta[:3])
+        ).log_prob(X)
 
     theta = tensor([0.25, 0.7, 1.0, 2.0, 0.1], requires_grad=True)
     assert torch.autograd.gradcheck(score, theta)

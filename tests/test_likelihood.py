@@ -8,7 +8,21 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from oracles import FIVE, NAN, THREE, Slow, box_probability, close, covariance, one_hot, orthant, ou_moments, patterns, tensor, trees
+from oracles import (
+    FIVE,
+    NAN,
+    THREE,
+    Slow,
+    box_probability,
+    close,
+    covariance,
+    one_hot,
+    orthant,
+    ou_moments,
+    patterns,
+    tensor,
+    trees,
+)
 from scipy import integrate, special, stats
 
 import torchthresh as tt
@@ -57,7 +71,10 @@ def test_star_with_a_vague_root(root_variance, method):
     star = tt.Tree([60] * 60 + [-1], [1.0] * 60 + [0.0], [str(tip) for tip in range(60)])
     integrand = lambda x: math.exp(20 * special.log_ndtr(x) + 40 * special.log_ndtr(-x) - x * x / (2 * root_variance))  # noqa: E731
     expected = integrate.quad(integrand, -3, 3, epsabs=0)[0] / math.sqrt(2 * math.pi * root_variance)
-    close(tt.PhyloThreshold(star, root_variance=root_variance, method=method).log_prob(tensor([1] * 20 + [0] * 40)), math.log(expected))
+    close(
+        tt.PhyloThreshold(star, root_variance=root_variance, method=method).log_prob(tensor([1] * 20 + [0] * 40)),
+        math.log(expected),
+    )
 
 
 def test_ornstein_uhlenbeck_against_scipy(method):
@@ -66,7 +83,14 @@ def test_ornstein_uhlenbeck_against_scipy(method):
     cov = cov[np.ix_(kept, kept)] + 0.1 * np.eye(4)
     expected = box_probability((mean[:5] + offset)[kept], cov, [0, -np.inf, 0.7, 0], [0.7, 0, np.inf, 0.7])
     model = tt.PhyloThreshold(
-        FIVE, tt.OrnsteinUhlenbeck(1.3, 0.4, 2.0), root_mean=-0.5, root_variance=0.2, thresholds=(0, 0.7), offset=offset, tip_variance=0.1, method=method
+        FIVE,
+        tt.OrnsteinUhlenbeck(1.3, 0.4, 2.0),
+        root_mean=-0.5,
+        root_variance=0.2,
+        thresholds=(0, 0.7),
+        offset=offset,
+        tip_variance=0.1,
+        method=method,
     )
     close(model.log_prob(tensor([1, 0, NAN, 2, 1])).exp(), expected, 3e-7)
 
@@ -75,7 +99,11 @@ def test_ornstein_uhlenbeck_against_scipy(method):
 def test_strong_pull_on_a_tree_with_a_fossil(alpha):
     tree = tt.Tree.from_newick("((a:0.02,b:0.03):2,c:0.05);")
     cov = ou_moments(tree, alpha, 0, 1, 0, 0.1)[1] if alpha else covariance(tree) + 0.1
-    close(tt.PhyloThreshold(tree, tt.OrnsteinUhlenbeck(alpha), root_variance=0.1).log_prob(tensor([1, 0, 1])).exp(), orthant(cov[:3, :3], [1, -1, 1]), 1e-7)
+    close(
+        tt.PhyloThreshold(tree, tt.OrnsteinUhlenbeck(alpha), root_variance=0.1).log_prob(tensor([1, 0, 1])).exp(),
+        orthant(cov[:3, :3], [1, -1, 1]),
+        1e-7,
+    )
 
 
 @pytest.mark.parametrize(("root_mean", "slope"), [(0.0, 0.0), (4.0, 0.0), (0.0, -2.0)])
@@ -85,13 +113,30 @@ def test_against_slow_pruning(root_mean, slope, method):
     x = torch.randn(25, dtype=torch.float64)
     y = tt.PhyloThreshold(tree, thresholds=(0, 0.5), offset=x).sample()
     expected = Slow.threshold(tree, one_hot(y, 3), (0, 0.5), slope * x.numpy(), root_mean=root_mean).log_likelihood
-    close(tt.PhyloThreshold(tree, root_mean=root_mean, thresholds=(0, 0.5), offset=slope * x, method=method).log_prob(y), expected)
+    close(
+        tt.PhyloThreshold(tree, root_mean=root_mean, thresholds=(0, 0.5), offset=slope * x, method=method).log_prob(y),
+        expected,
+    )
 
 
-@given(trees(max_tips=5), st.floats(-2, 2), st.sampled_from([0.0, 0.5]), st.sampled_from([0.0, 0.7, 6.0]), st.sampled_from([(0.0,), (-0.2, 0.3)]))
+@given(
+    trees(max_tips=5),
+    st.floats(-2, 2),
+    st.sampled_from([0.0, 0.5]),
+    st.sampled_from([0.0, 0.7, 6.0]),
+    st.sampled_from([(0.0,), (-0.2, 0.3)]),
+)
 def test_all_patterns_sum_to_one(method, tree, root_mean, root_variance, alpha, thresholds):
     offset = torch.linspace(-0.3, 0.3, tree.num_tips, dtype=torch.float64)
-    model = tt.PhyloThreshold(tree, tt.OrnsteinUhlenbeck(alpha), root_mean=root_mean, root_variance=root_variance, thresholds=thresholds, offset=offset, method=method)
+    model = tt.PhyloThreshold(
+        tree,
+        tt.OrnsteinUhlenbeck(alpha),
+        root_mean=root_mean,
+        root_variance=root_variance,
+        thresholds=thresholds,
+        offset=offset,
+        method=method,
+    )
     close(model.log_prob(patterns(tree.num_tips, len(thresholds) + 1)).logsumexp(0), 0)
 
 
@@ -105,14 +150,29 @@ def test_tip_order_and_scale_do_not_matter(tree, random, scale):
 
 
 def test_polytomies_resolve_any_way(method):
-    texts = ["(a:1,b:2,c:0.01,d:1,e:3)", "((((a:1,b:2):0,c:0.01):0,d:1):0,e:3)", "((a:1,(b:2):0):0,((c:0.01,d:1):0,e:3):0)"]
-    values = [tt.PhyloThreshold(tt.Tree.from_newick(f"({text}:1,f:1);"), method=method).log_prob(tensor([1, 0, 1, 1, 0, 1])) for text in texts]
+    texts = [
+        "(a:1,b:2,c:0.01,d:1,e:3)",
+        "((((a:1,b:2):0,c:0.01):0,d:1):0,e:3)",
+        "((a:1,(b:2):0):0,((c:0.01,d:1):0,e:3):0)",
+    ]
+    values = [
+        tt.PhyloThreshold(tt.Tree.from_newick(f"({text}:1,f:1);"), method=method).log_prob(tensor([1, 0, 1, 1, 0, 1]))
+        for text in texts
+    ]
     close(torch.stack(values), values[0].item(), 1e-7)
 
 
 def test_sample_frequencies():
     process = tt.OrnsteinUhlenbeck(0.8, 0.2, 1.5)
-    model = tt.PhyloThreshold(THREE, process, root_mean=-0.3, root_variance=0.4, thresholds=(0, 0.6), offset=tensor([0.2, 0, -0.1]), tip_variance=0.2)
+    model = tt.PhyloThreshold(
+        THREE,
+        process,
+        root_mean=-0.3,
+        root_variance=0.4,
+        thresholds=(0, 0.6),
+        offset=tensor([0.2, 0, -0.1]),
+        tip_variance=0.2,
+    )
     draws = model.sample((100_000,))
     counts = torch.bincount((draws @ tensor([9, 3, 1])).long(), minlength=27).numpy()
     expected = model.log_prob(patterns(3, 3)).softmax(0).numpy() * 100_000
@@ -144,7 +204,9 @@ def test_tips_at_distance_zero_intersect_their_intervals(method):
 
 def test_a_ladder_20000_deep():
     depth = 20_000
-    tree = tt.Tree.from_newick("(" * depth + "t0:1" + "".join(f",t{tip + 1}:1):0.0001" for tip in range(depth))[:-7] + ";")
+    tree = tt.Tree.from_newick(
+        "(" * depth + "t0:1" + "".join(f",t{tip + 1}:1):0.0001" for tip in range(depth))[:-7] + ";"
+    )
     y = torch.full((depth + 1,), NAN, dtype=torch.float64)
     y[[0, 1, depth // 2]] = tensor([1, 0, 1])
     near, far = (depth - 1) * 1e-4, depth // 2 * 1e-4
@@ -167,7 +229,9 @@ def test_the_tolerance_is_met(tolerance, method):
 WILD = [0.0, -1.0, 1e-300, 1e-24, 1e24, 1e300, math.inf, -math.inf, NAN]
 
 
-@pytest.mark.parametrize("name", ["rate", "alpha", "optimum", "root_mean", "root_variance", "thresholds", "offset", "tip_variance"])
+@pytest.mark.parametrize(
+    "name", ["rate", "alpha", "optimum", "root_mean", "root_variance", "thresholds", "offset", "tip_variance"]
+)
 def test_no_value_raises_without_validation(name):
     tree = tt.simulate_tree(12, seed=3)
     y, value = tensor([0, 1, 2] * 4), tensor(WILD, requires_grad=True)
@@ -186,8 +250,19 @@ def test_no_value_raises_without_validation(name):
 
 def test_weights_sum_over_patterns(method):
     weights = torch.rand(4, 5, 3, dtype=torch.float64) * 2
-    weights[1, :3], weights[2, 0], weights[3] = tensor([[1, 0, 1], [0, 1, 1], [0, 0.2, 0.8]]), NAN, one_hot([0, 1, NAN, 2, 1], 3)
-    model = tt.PhyloThreshold(FIVE, tt.OrnsteinUhlenbeck(0.5), root_mean=0.4, thresholds=(0, 0.5), offset=torch.randn(5).double(), method=method)
+    weights[1, :3], weights[2, 0], weights[3] = (
+        tensor([[1, 0, 1], [0, 1, 1], [0, 0.2, 0.8]]),
+        NAN,
+        one_hot([0, 1, NAN, 2, 1], 3),
+    )
+    model = tt.PhyloThreshold(
+        FIVE,
+        tt.OrnsteinUhlenbeck(0.5),
+        root_mean=0.4,
+        thresholds=(0, 0.5),
+        offset=torch.randn(5).double(),
+        method=method,
+    )
     every = patterns(5, 3)
     factors = weights.nan_to_num(1.0)[:, torch.arange(5), every.long()].prod(-1)
     close(model.log_prob_weights(weights), (factors @ model.log_prob(every).exp()).log())
@@ -197,7 +272,10 @@ def test_weights_at_distance_zero(method):
     tree = tt.Tree.from_newick("((a:0,b:0,c:0):1,d:0,e:1);")
     model = tt.PhyloThreshold(tree, root_mean=0.3, thresholds=(0, 0.5), offset=tensor([0, 0.2, 0, 0, 0]), method=method)
     weights, every = torch.rand(5, 3, dtype=torch.float64), patterns(5, 3)
-    close(model.log_prob_weights(weights), (weights[torch.arange(5), every.long()].prod(-1) @ model.log_prob(every).exp()).log())
+    close(
+        model.log_prob_weights(weights),
+        (weights[torch.arange(5), every.long()].prod(-1) @ model.log_prob(every).exp()).log(),
+    )
     weights[0], weights[2] = tensor([1, 0, 1]), tensor([0, 1, 0])
     assert model.log_prob_weights(weights) == -math.inf
 
@@ -209,7 +287,10 @@ def test_many_uncertain_tips(doubt, root_mean, slope, method):
     x = torch.randn(60, dtype=torch.float64)
     weights = one_hot(tt.PhyloThreshold(tree, offset=x).sample()).clamp(doubt, 1 - doubt)
     expected = Slow.threshold(tree, weights, offset=slope * x.numpy(), root_mean=root_mean).log_likelihood
-    close(tt.PhyloThreshold(tree, root_mean=root_mean, offset=slope * x, method=method).log_prob_weights(weights), expected)
+    close(
+        tt.PhyloThreshold(tree, root_mean=root_mean, offset=slope * x, method=method).log_prob_weights(weights),
+        expected,
+    )
 
 
 def test_uncertain_tips_beyond_reach_are_reported():

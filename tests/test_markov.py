@@ -19,7 +19,9 @@ def joint_table(tree, weights):
     every = np.array(list(itertools.product(range(3), repeat=tree.num_nodes)))
     probability = weights[np.arange(tree.num_tips), every[:, : tree.num_tips]].prod(1)
     for node in range(tree.num_nodes - 1):
-        probability = probability * linalg.expm(Q * tree.branch_lengths[node])[every[:, tree.parents[node]], every[:, node]]
+        probability = (
+            probability * linalg.expm(Q * tree.branch_lengths[node])[every[:, tree.parents[node]], every[:, node]]
+        )
     return every, probability
 
 
@@ -28,7 +30,11 @@ def joint_table(tree, weights):
 def test_against_enumeration(tree, root):
     weights = np.random.default_rng(0).random((tree.num_tips, 2))
     every, probability = joint_table(tree, weights[:, [0, 0, 1]])
-    shares = {"flat": np.ones(3), "stationary": np.abs(linalg.null_space(Q.T)[:, 0]), "fitzjohn": np.bincount(every[:, -1], probability)}
+    shares = {
+        "flat": np.ones(3),
+        "stationary": np.abs(linalg.null_space(Q.T)[:, 0]),
+        "fitzjohn": np.bincount(every[:, -1], probability),
+    }
     prior = np.asarray(shares.get(root, root))
     probability = probability * (prior / prior.sum())[every[:, -1]]
     posterior = tt.PhyloMarkov(tree, Q, root, observed_as=(0, 0, 1)).ancestral(weights=weights)

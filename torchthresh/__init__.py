@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from torchthresh.distributions import PhyloThreshold as PhyloThreshold
     from torchthresh.distributions import PhyloTrait as PhyloTrait
     from torchthresh.inference.api import compare as compare
-    from torchthresh.inference.correlation import correlate as correlate
     from torchthresh.inference.api import fit as fit
+    from torchthresh.inference.correlation import correlate as correlate
     from torchthresh.inference.probit import ProbitRegression as ProbitRegression
     from torchthresh.inference.regression import RegressionPosterior as RegressionPosterior
     from torchthresh.inference.regression import regress as regress
@@ -57,7 +57,46 @@ if TYPE_CHECKING:
     from torchthresh.tree.simulate import simulate_tree as simulate_tree
 
 # Names are imported on first use, so that the command line can answer --help without loading torch.
-_PUBLIC = {"ancestral": ["AncestralPosterior"], "distributions": ["AncestralStates", "AncestralValues", "MarkovAncestors", "PhyloMarkov", "PhyloMixture", "PhyloNormal", "PhyloThreshold", "PhyloTrait"], "inference.correlation": ["correlate"], "inference.api": ["compare", "fit"], "inference.regression": ["RegressionPosterior", "regress"], "inference.probit": ["ProbitRegression"], "inference.results": ["Fit"], "inference.summaries": ["average_ancestral", "to_arviz"], "io.ancestors": ["ancestral_table", "to_nexus"], "io": ["Traits", "read_traits", "read_tree", "read_trees"], "messages": ["AccuracyWarning", "DataWarning", "FitWarning"], "observations": ["BinomialCounts", "Censored", "Exact", "GaussianError", "Thresholded"], "processes": ["BetaDrift", "BranchRates", "Brownian", "CoxIngersollRoss", "EarlyBurst", "ExponentialJumps", "GaussianJumps", "OrnsteinUhlenbeck", "PagelLambda", "RateCurve", "Transition", "VarianceGamma"], "pruning.methods": ["GaussianKernel", "Simpson", "Spectral"], "tree": ["Tree"], "tree.simulate": ["simulate_tree"],}
+_PUBLIC = {
+    "ancestral": ["AncestralPosterior"],
+    "distributions": [
+        "AncestralStates",
+        "AncestralValues",
+        "MarkovAncestors",
+        "PhyloMarkov",
+        "PhyloMixture",
+        "PhyloNormal",
+        "PhyloThreshold",
+        "PhyloTrait",
+    ],
+    "inference.correlation": ["correlate"],
+    "inference.api": ["compare", "fit"],
+    "inference.regression": ["RegressionPosterior", "regress"],
+    "inference.probit": ["ProbitRegression"],
+    "inference.results": ["Fit"],
+    "inference.summaries": ["average_ancestral", "to_arviz"],
+    "io.ancestors": ["ancestral_table", "to_nexus"],
+    "io": ["Traits", "read_traits", "read_tree", "read_trees"],
+    "messages": ["AccuracyWarning", "DataWarning", "FitWarning"],
+    "observations": ["BinomialCounts", "Censored", "Exact", "GaussianError", "Thresholded"],
+    "processes": [
+        "BetaDrift",
+        "BranchRates",
+        "Brownian",
+        "CoxIngersollRoss",
+        "EarlyBurst",
+        "ExponentialJumps",
+        "GaussianJumps",
+        "OrnsteinUhlenbeck",
+        "PagelLambda",
+        "RateCurve",
+        "Transition",
+        "VarianceGamma",
+    ],
+    "pruning.methods": ["GaussianKernel", "Simpson", "Spectral"],
+    "tree": ["Tree"],
+    "tree.simulate": ["simulate_tree"],
+}
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
 __all__ = sorted(_HOMES)
 

@@ -56,7 +56,9 @@ class AncestralPosterior(nn.Module):
         for name, value in (model.process._parameters() | model._given).items():
             self._hold(name, value)
         # Numbers have no device, so this remembers where `.to()` has sent the module.
-        self.register_buffer("_anchor", torch.empty(0, dtype=torch.int64, device=model._placement.device), persistent=False)
+        self.register_buffer(
+            "_anchor", torch.empty(0, dtype=torch.int64, device=model._placement.device), persistent=False
+        )
 
     def forward(self, y: Value | None = None, *, weights: Value | None = None) -> AncestralStates:
         """The posterior given the tips.

@@ -62,7 +62,9 @@ class Placement(NamedTuple):
         if isinstance(value, Tensor):
             return value.to(self.device, torch.float64, copy=self.copying)
         if any(True for _ in _tensors_in([value])):
-            return torch.stack(torch.broadcast_tensors(*(self.tensor(name, item) for item in value)), dim=-_nesting(value))
+            return torch.stack(
+                torch.broadcast_tensors(*(self.tensor(name, item) for item in value)), dim=-_nesting(value)
+            )
         if isinstance(value, float):
             return torch.scalar_tensor(value, dtype=torch.float64, device=self.device)
         try:

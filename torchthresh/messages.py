@@ -31,7 +31,12 @@ def warn(message: str, category: type[Warning]) -> None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("torchthresh", "torch", "functools", "contextlib"):
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in (
+        "torchthresh",
+        "torch",
+        "functools",
+        "contextlib",
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -11,7 +11,9 @@ def progress_bar(description: str, total: int | None, wanted: bool = True) -> It
     from rich.progress import Progress
 
     console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not (wanted and (console.is_terminal or console.is_jupyter))) as bar:
+    with Progress(
+        console=console, transient=True, disable=not (wanted and (console.is_terminal or console.is_jupyter))
+    ) as bar:
         task = bar.add_task(description, total=total)
 
         def tick(done: int, total: int | None = None) -> None:

@@ -7,20 +7,45 @@ import typer
 
 from torchthresh import __version__, model_names
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 Option = typer.Option
 
-TreeFile = Annotated[Path, typer.Argument(metavar="TREE", help="A Newick, NEXUS, NeXML or phyloXML file.", show_default=False)]
-TraitFile = Annotated[Path, typer.Argument(metavar="TRAITS", help="A CSV, TSV, xlsx or NEXUS table, with a row for each tip.", show_default=False)]
+TreeFile = Annotated[
+    Path, typer.Argument(metavar="TREE", help="A Newick, NEXUS, NeXML or phyloXML file.", show_default=False)
+]
+TraitFile = Annotated[
+    Path,
+    typer.Argument(
+        metavar="TRAITS", help="A CSV, TSV, xlsx or NEXUS table, with a row for each tip.", show_default=False
+    ),
+]
 Trait = Annotated[str | None, Option(metavar="COLUMN", help="The trait's column.")]
 Traits = Annotated[list[str] | None, Option("--trait", metavar="COLUMN", help="The trait's column. May be repeated.")]
 States = Annotated[str | None, Option(metavar="A,B", help="The states, from lowest to highest.")]
 Model = Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(model_names.ALL)}.")]
-Covariates = Annotated[list[str] | None, Option("--covariate", "--covariates", metavar="COLUMN", help="A covariate's column. May be repeated, or hold several with commas.")]
+Covariates = Annotated[
+    list[str] | None,
+    Option(
+        "--covariate",
+        "--covariates",
+        metavar="COLUMN",
+        help="A covariate's column. May be repeated, or hold several with commas.",
+    ),
+]
 Residual = Annotated[bool, Option("--residual", help="Also estimate the heritability, leaving a residual variance.")]
-Root = Annotated[str | None, Option(metavar="RULE", help="For Markov models: flat (the default), stationary or fitzjohn.")]
+Root = Annotated[
+    str | None, Option(metavar="RULE", help="For Markov models: flat (the default), stationary or fitzjohn.")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
-Output = Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="Save the results as .csv, or with inputs and settings as .json.")]
+Output = Annotated[
+    Path | None,
+    Option("--output", "-o", metavar="FILE", help="Save the results as .csv, or with inputs and settings as .json."),
+]
 Figure = Annotated[Path | None, Option(metavar="FILE", help="Save the figure as .png, .svg or .pdf.")]
 Seed = Annotated[int | None, Option(min=0, max=2**32 - 1, metavar="N", help="Seed any random numbers.")]
 Device = Annotated[str, Option(metavar="NAME", help="Where to compute, such as cpu or cuda.")]
@@ -30,10 +55,18 @@ Encoding = Annotated[str | None, Option(metavar="NAME", help="The table's encodi
 Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark, if numbers such as 1,234 leave doubt.")]
 AllTraits = Annotated[bool, Option("--all-traits", help="Take every column as a trait.")]
 AllTrees = Annotated[bool, Option("--all-trees", help="Use every tree of the file, not only the first.")]
-Burnin = Annotated[float | None, Option(metavar="SHARE", help="Discard this share of the trees, and use all the others.")]
+Burnin = Annotated[
+    float | None, Option(metavar="SHARE", help="Discard this share of the trees, and use all the others.")
+]
 Jobs = Annotated[int | None, Option(min=1, metavar="N", help="Fit in this many processes.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Fit on the cluster of this Dask scheduler.")]
-Journal = Annotated[Path | None, Option(metavar="FILE", help="Keep results here as they arrive, and resume from it. For many fits, --output implies one.")]
+Journal = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="Keep results here as they arrive, and resume from it. For many fits, --output implies one.",
+    ),
+]
 
 
 def _version(wanted: bool) -> None:
@@ -43,7 +76,9 @@ def _version(wanted: bool) -> None:
 
 
 @app.callback()
-def _top(version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False) -> None:
+def _top(
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
+) -> None:
     """Fit Wright's threshold model, and its rivals, to traits on a phylogeny."""
 
 
@@ -58,7 +93,9 @@ def fit(
     residual: Residual = False,
     root: Root = None,
     intervals: Annotated[bool, Option("--intervals", help="Add 95% profile-likelihood intervals.")] = False,
-    figure: Annotated[Path | None, Option(metavar="FILE", help="Save the likelihood profiles as .png, .svg or .pdf.")] = None,
+    figure: Annotated[
+        Path | None, Option(metavar="FILE", help="Save the likelihood profiles as .png, .svg or .pdf.")
+    ] = None,
     json: Json = False,
     output: Output = None,
     all_traits: AllTraits = False,
@@ -84,7 +121,10 @@ def compare(
     traits: TraitFile,
     trait: Traits = None,
     states: States = None,
-    models: Annotated[list[str] | None, Option("--model", "--models", metavar="A,B", help="The models. By default, the threshold and Markov models.")] = None,
+    models: Annotated[
+        list[str] | None,
+        Option("--model", "--models", metavar="A,B", help="The models. By default, the threshold and Markov models."),
+    ] = None,
     root: Root = None,
     json: Json = False,
     output: Output = None,
@@ -114,13 +154,25 @@ def ancestral(
     model: Model = "threshold",
     root: Root = None,
     json: Json = False,
-    output: Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="The table, as .csv or .json. By default TRAIT_ancestral.csv.")] = None,
-    figure: Annotated[Path | None, Option(metavar="FILE", help="The tree, as .png, .svg or .pdf. By default beside the table.")] = None,
-    nexus: Annotated[Path | None, Option(metavar="FILE", help="Also save an annotated tree for FigTree or ggtree.")] = None,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE", help="The table, as .csv or .json. By default TRAIT_ancestral.csv."),
+    ] = None,
+    figure: Annotated[
+        Path | None, Option(metavar="FILE", help="The tree, as .png, .svg or .pdf. By default beside the table.")
+    ] = None,
+    nexus: Annotated[
+        Path | None, Option(metavar="FILE", help="Also save an annotated tree for FigTree or ggtree.")
+    ] = None,
     color: Annotated[str | None, Option(metavar="BY", help="classes, probability or mean.")] = None,
     layout: Annotated[str | None, Option(metavar="SHAPE", help="rectangular or fan.")] = None,
-    clades: Annotated[list[str] | None, Option("--clade", metavar="TIP,TIP", help="Report these tips' ancestor, as well as the root. May be repeated.")] = None,
-    densities: Annotated[Path | None, Option(metavar="FILE", help="Also draw the densities at those ancestors.")] = None,
+    clades: Annotated[
+        list[str] | None,
+        Option("--clade", metavar="TIP,TIP", help="Report these tips' ancestor, as well as the root. May be repeated."),
+    ] = None,
+    densities: Annotated[
+        Path | None, Option(metavar="FILE", help="Also draw the densities at those ancestors.")
+    ] = None,
     species: Species = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
@@ -140,13 +192,18 @@ def regress(
     states: States = None,
     covariates: Covariates = None,
     residual: Residual = False,
-    method: Annotated[str, Option(metavar="NAME", help="nuts, or importance, which is faster and falls back to nuts.")] = "nuts",
+    method: Annotated[
+        str, Option(metavar="NAME", help="nuts, or importance, which is faster and falls back to nuts.")
+    ] = "nuts",
     samples: Annotated[int, Option(min=25, metavar="N", help="Draws for each chain.")] = 500,
     warmup: Annotated[int, Option(min=0, metavar="N", help="Warm-up steps for each chain.")] = 150,
     chains: Annotated[int, Option(min=1, metavar="N", help="The number of chains.")] = 2,
     json: Json = False,
     output: Output = None,
-    figure: Annotated[Path | None, Option(metavar="FILE", help="The posteriors, as .png, .svg or .pdf. By default TRAIT_posterior.png.")] = None,
+    figure: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="The posteriors, as .png, .svg or .pdf. By default TRAIT_posterior.png."),
+    ] = None,
     species: Species = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
@@ -160,14 +217,25 @@ def regress(
 
 @app.command()
 def simulate(
-    tree: Annotated[Path | None, typer.Argument(metavar="[TREE]", help="A tree file. Without one, a tree is simulated too.", show_default=False)] = None,
-    tips: Annotated[int | None, Option(min=2, max=2_000_000, metavar="N", help="Tips in the simulated tree; 100 by default.")] = None,
+    tree: Annotated[
+        Path | None,
+        typer.Argument(metavar="[TREE]", help="A tree file. Without one, a tree is simulated too.", show_default=False),
+    ] = None,
+    tips: Annotated[
+        int | None, Option(min=2, max=2_000_000, metavar="N", help="Tips in the simulated tree; 100 by default.")
+    ] = None,
     model: Model = "threshold",
-    parameters: Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter, as fit names it. May be repeated.")] = None,
+    parameters: Annotated[
+        list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter, as fit names it. May be repeated.")
+    ] = None,
     num_states: Annotated[int, Option(min=2, max=50, metavar="N", help="States of a discrete trait.")] = 2,
     num_traits: Annotated[int, Option(min=1, max=100_000, metavar="N", help="Independent traits.")] = 1,
-    output: Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="The table, as CSV. By default it is printed.")] = None,
-    tree_output: Annotated[Path | None, Option(metavar="FILE", help="The simulated tree, as Newick. By default beside the table.")] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="FILE", help="The table, as CSV. By default it is printed.")
+    ] = None,
+    tree_output: Annotated[
+        Path | None, Option(metavar="FILE", help="The simulated tree, as Newick. By default beside the table.")
+    ] = None,
     seed: Seed = None,
     device: Device = "cpu",
 ) -> None:
@@ -177,7 +245,9 @@ def simulate(
 
 @app.command()
 def demo(
-    figure: Annotated[Path, Option(metavar="FILE", help="The figure, as .png, .svg or .pdf.")] = Path("torchthresh_demo.png"),
+    figure: Annotated[Path, Option(metavar="FILE", help="The figure, as .png, .svg or .pdf.")] = Path(
+        "torchthresh_demo.png"
+    ),
     seed: Seed = 7,
     device: Device = "cpu",
 ) -> None:

@@ -39,10 +39,17 @@ def fit(run: Session) -> None:
         if tests is not None:
             show("\nLikelihood-ratio tests:")
             show_frame(tests)
-    result |= ({"intervals": intervals} if intervals else {}) | ({} if tests is None else {"lr_tests": tests.to_dict("records")})
-    totals = {name: result[name] for name in ("trait", "model", "log_likelihood", "num_params", "aic", "aicc", "bic", "converged")}
+    result |= ({"intervals": intervals} if intervals else {}) | (
+        {} if tests is None else {"lr_tests": tests.to_dict("records")}
+    )
+    totals = {
+        name: result[name]
+        for name in ("trait", "model", "log_likelihood", "num_params", "aic", "aicc", "bic", "converged")
+    }
     header = ["parameter", "estimate", "std_error", *["lower_95", "upper_95"] * bool(intervals), *totals]
-    run.deliver(result, header, [[name, *pair, *intervals.get(name, ()), *totals.values()] for name, pair in estimates.items()])
+    run.deliver(
+        result, header, [[name, *pair, *intervals.get(name, ()), *totals.values()] for name, pair in estimates.items()]
+    )
     if run["figure"]:
         plot = _plotting()
         _save_panels(run, "figure", [lambda ax, name=name: plot.plot_profile(found, name, ax=ax) for name in estimates])
@@ -72,9 +79,13 @@ def ancestral(run: Session) -> None:
         if run[name] not in (None, *allowed):
             raise ValueError(f"--{name} must be {' or '.join(allowed)}, not {run[name]!r}.")
     table_path = run["output"] or run.beside("_ancestral.csv")
-    run.check_outputs(output=table_path, figure=None if run["json"] or table_path is None else table_path.with_suffix(".png"))
+    run.check_outputs(
+        output=table_path, figure=None if run["json"] or table_path is None else table_path.with_suffix(".png")
+    )
     tree = run.trees[0]
-    nodes = {"root": tree.num_nodes - 1} | {clade: tree.mrca(name.strip() for name in clade.split(",")) for clade in run["clades"] or ()}
+    nodes = {"root": tree.num_nodes - 1} | {
+        clade: tree.mrca(name.strip() for name in clade.split(",")) for clade in run["clades"] or ()
+    }
     found, y, result = _fit_one(run, model=run["model"], root=run["root"])
     with progress_bar("Ancestral states", None):
         posterior = found.ancestral()
@@ -83,14 +94,32 @@ def ancestral(run: Session) -> None:
         show_fit(found)
         show()
         shown = table.iloc[list(nodes.values())].drop(columns=["first_tip", "last_tip", "depth"])
-        show_table(["ancestor", *shown.columns], [[label, *row] for label, row in zip(nodes, shown.astype(object).to_numpy().tolist(), strict=True)])
-        show("The root is a fitted value, so its uncertainty is root_mean's standard error.\n" * ("root_mean" in found.params))
+        show_table(
+            ["ancestor", *shown.columns],
+            [[label, *row] for label, row in zip(nodes, shown.astype(object).to_numpy().tolist(), strict=True)],
+        )
+        show(
+            "The root is a fitted value, so its uncertainty is root_mean's standard error.\n"
+            * ("root_mean" in found.params)
+        )
     _deliver_frame(run, result, "nodes", table)
     if run["nexus"]:
         write_atomically(run["nexus"], to_nexus(tree, table))
         run.wrote(run["nexus"])
     if run["figure"]:
-        _save(run, "figure", _plotting().plot_tree(tree, posterior, y, states=result["states"], color=run["color"], layout=run["layout"], title=result["trait"]))
+        _save(
+            run,
+            "figure",
+            _plotting().plot_tree(
+                tree,
+                posterior,
+                y,
+                states=result["states"],
+                color=run["color"],
+                layout=run["layout"],
+                title=result["trait"],
+            ),
+        )
     if run["densities"]:
         thresholds = found.params.get("thresholds", [0.0] * (run["model"] in model_names.THRESHOLD))
         _save(run, "densities", _plotting().plot_densities(posterior, nodes, thresholds))
@@ -103,12 +132,18 @@ def regress(run: Session) -> None:
     y, states = run.trait(run.columns[0], ["threshold"])
     run.describe(run.columns[0], y, states)
     sizes = {"num_samples": run["samples"], "warmup": run["warmup"], "num_chains": run["chains"]}
-    posterior = regression.regress(run.trees[0], y, run.covariates(), residual=run["residual"], method=run["method"], **sizes)
+    posterior = regression.regress(
+        run.trees[0], y, run.covariates(), residual=run["residual"], method=run["method"], **sizes
+    )
     table = posterior.summary().rename_axis("parameter").reset_index()
     if not run["json"]:
         show("\nPriors, where intercept is the root mean with covariates at their means:")
         show_table(["site", "prior"], list(posterior.priors.items()))
-        detail = f"NUTS, with {counted(posterior.divergences, 'divergence')}" if posterior.method == "nuts" else f"importance sampling, with Pareto k {posterior.pareto_k:.2f}"
+        detail = (
+            f"NUTS, with {counted(posterior.divergences, 'divergence')}"
+            if posterior.method == "nuts"
+            else f"importance sampling, with Pareto k {posterior.pareto_k:.2f}"
+        )
         show(f"\nPosterior and 95% intervals, by {detail}:")
         show_frame(table)
         show()
@@ -116,7 +151,11 @@ def regress(run: Session) -> None:
     _deliver_frame(run, {"trait": run.columns[0], "states": states} | facts, "posterior", table)
     if run["figure"]:
         plot = _plotting()
-        _save_panels(run, "figure", [lambda ax, name=name: plot.plot_posterior(posterior.samples, name, ax=ax) for name in posterior.samples])
+        _save_panels(
+            run,
+            "figure",
+            [lambda ax, name=name: plot.plot_posterior(posterior.samples, name, ax=ax) for name in posterior.samples],
+        )
 
 
 def simulate(run: Session) -> None:
@@ -139,7 +178,10 @@ def simulate(run: Session) -> None:
     header = ["species", *(f"simulated_{number + 1}" for number in range(run["num_traits"]))]
     rows = (draws.long() if run["model"] in model_names.DISCRETE else draws).tolist()
     text = to_csv(header, ([name, *row] for name, row in zip(tree.tip_names, rows, strict=True)))
-    print(f"Simulated under {run['model']}: {', '.join(f'{name}={value:.6g}' for name, value in values.items())}", file=sys.stderr)
+    print(
+        f"Simulated under {run['model']}: {', '.join(f'{name}={value:.6g}' for name, value in values.items())}",
+        file=sys.stderr,
+    )
     for path, content in (run["tree_output"], tree.to_newick() + "\n" if made else ""), (run["output"], text):
         if path is not None:
             write_atomically(path, content)
@@ -152,13 +194,26 @@ def demo(run: Session) -> None:
     run.check_outputs()
     tree, truth = simulate_tree(_DEMO_TIPS, run["seed"]), -0.3
     y = PhyloThreshold(tree, root_mean=truth).sample().to(run.device)
-    show(f"A simulated trait on a simulated tree of {_DEMO_TIPS} tips: {int(y.sum())} have it. The true root mean is {truth}.")
+    show(
+        f"A simulated trait on a simulated tree of {_DEMO_TIPS} tips: {int(y.sum())} have it. "
+        f"The true root mean is {truth}."
+    )
     found = api.fit(tree, y)
     show_fit(found)
     start = time.perf_counter()
     api.fit(tree, y)
     show(f"\nOnce loaded, this fit takes {1000 * (time.perf_counter() - start):.0f} ms.")
-    _save(run, "figure", _plotting().plot_tree(tree, found.ancestral(), y, states=["absent", "present"], title="A simulated trait: where its liability was positive"))
+    _save(
+        run,
+        "figure",
+        _plotting().plot_tree(
+            tree,
+            found.ancestral(),
+            y,
+            states=["absent", "present"],
+            title="A simulated trait: where its liability was positive",
+        ),
+    )
 
 
 def _fit_one(run: Session, **options: Any) -> tuple[Any, torch.Tensor, dict[str, Any]]:
@@ -174,11 +229,17 @@ def _fit_one(run: Session, **options: Any) -> tuple[Any, torch.Tensor, dict[str,
 
 
 def _is_many(run: Session) -> bool:
-    return len(run.columns) > 1 or len(run.trees) > 1 or any(run[name] for name in ("all_traits", "all_trees", "jobs", "scheduler", "journal"))
+    return (
+        len(run.columns) > 1
+        or len(run.trees) > 1
+        or any(run[name] for name in ("all_traits", "all_trees", "jobs", "scheduler", "journal"))
+    )
 
 
 def _many(run: Session, function: Any, models: list[str] | None, options: dict[str, Any]) -> None:
-    run.check_outputs(journal=None if run["output"] is None else run["output"].with_name(run["output"].name + ".journal"))
+    run.check_outputs(
+        journal=None if run["output"] is None else run["output"].with_name(run["output"].name + ".journal")
+    )
     traits: dict[str, Any] = {}
     orders = dict.fromkeys(run.columns, "")
     for column in run.columns:
@@ -192,12 +253,18 @@ def _many(run: Session, function: Any, models: list[str] | None, options: dict[s
     table.insert(2, "states", table["trait"].map(orders))
     failed = table[table["error"] != ""]
     if not run["json"]:
-        hidden = [name for name in table if name in ("error", "warnings", "aicc", "bic", "num_observed", "on_bound") or name.endswith("_se")]
+        hidden = [
+            name
+            for name in table
+            if name in ("error", "warnings", "aicc", "bic", "num_observed", "on_bound") or name.endswith("_se")
+        ]
         shown = table if run["output"] is None else table.head(_MOST_SHOWN)
         show_frame(shown.drop(columns=hidden))
         show(f"... and {counted(len(table) - len(shown), 'more row')}\n" * (len(table) > len(shown)))
         for kind in "warnings", "error":
-            for trait, text in table.loc[table[kind] != "", ["trait", kind]].drop_duplicates().head(_MOST_SHOWN).to_numpy():
+            for trait, text in (
+                table.loc[table[kind] != "", ["trait", kind]].drop_duplicates().head(_MOST_SHOWN).to_numpy()
+            ):
                 print(f"{'Warning' if kind == 'warnings' else 'Failed'}: {trait!r}: {text}", file=sys.stderr)
     _deliver_frame(run, {}, "results", table)
     if len(failed) == len(table):

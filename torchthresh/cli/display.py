@@ -30,7 +30,11 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     is_text = [isinstance(value, str) for value in (rows[0] if rows else header)]
     for line in lines:
         padding = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
-        show("  ".join(cell + pad if text else pad + cell for cell, pad, text in zip(line, padding, is_text, strict=True)).rstrip())
+        show(
+            "  ".join(
+                cell + pad if text else pad + cell for cell, pad, text in zip(line, padding, is_text, strict=True)
+            ).rstrip()
+        )
 
 
 def show_frame(frame: Any) -> None:
@@ -43,5 +47,12 @@ def show_fit(fit: Any, intervals: dict[str, tuple[float, float]] | None = None) 
     rows = [[name, *pair, *(intervals[name] if intervals else ())] for name, pair in fit.estimates().items()]
     show_table([*header, ""], [[*row, "on a bound" * (row[0] in fit.on_bound)] for row in rows])
     show()
-    for label, name in ("log-likelihood", "log_likelihood"), ("parameters", "num_params"), ("AIC", "aic"), ("AICc", "aicc"), ("BIC", "bic"), ("converged", "converged"):
+    for label, name in (
+        ("log-likelihood", "log_likelihood"),
+        ("parameters", "num_params"),
+        ("AIC", "aic"),
+        ("AICc", "aicc"),
+        ("BIC", "bic"),
+        ("converged", "converged"),
+    ):
         show(f"{label:<16}{formatted(name, getattr(fit, name))}")

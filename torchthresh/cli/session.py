@@ -60,7 +60,9 @@ class Session:
 
     @cached_property
     def table(self) -> Traits:
-        return read_traits(self["traits"], self.trees[0], **{name: self[name] for name in ("species", "sheet", "encoding", "decimal")})
+        return read_traits(
+            self["traits"], self.trees[0], **{name: self[name] for name in ("species", "sheet", "encoding", "decimal")}
+        )
 
     @cached_property
     def columns(self) -> list[str]:
@@ -69,12 +71,20 @@ class Session:
         if given and self["all_traits"]:
             raise ValueError("Give --trait or --all-traits, not both.")
         if not (given or self["all_traits"] or len(self.table.columns) == 1):
-            raise ValueError(f"Choose a column of {self['traits']} with --trait: {listed(self.table.columns, 20) or 'it has none'}.")
-        return list(dict.fromkeys(map(self.table._name, given))) or [name for name in self.table.columns if name not in self.covariate_names]
+            raise ValueError(
+                f"Choose a column of {self['traits']} with --trait: {listed(self.table.columns, 20) or 'it has none'}."
+            )
+        return list(dict.fromkeys(map(self.table._name, given))) or [
+            name for name in self.table.columns if name not in self.covariate_names
+        ]
 
     @cached_property
     def covariate_names(self) -> list[str]:
-        return [self.table._name(name) for given in self["covariates"] or () for name in ([given] if given in self.table.columns else given.split(","))]
+        return [
+            self.table._name(name)
+            for given in self["covariates"] or ()
+            for name in ([given] if given in self.table.columns else given.split(","))
+        ]
 
     def covariates(self) -> Any:
         return self.table.to_pandas(self.covariate_names) if self.covariate_names else None
@@ -106,7 +116,14 @@ class Session:
         if self["json"] or as_json:
             inputs = {name: {"path": path, "sha256": _digest(path)} for name, path in self._inputs.items()}
             settings = {name: value for name, value in self.options.items() if name not in self._inputs}
-            record = {"format": FORMAT, "format_version": VERSION, "torchthresh": __version__, "command": self.command, "inputs": inputs, "settings": settings}
+            record = {
+                "format": FORMAT,
+                "format_version": VERSION,
+                "torchthresh": __version__,
+                "command": self.command,
+                "inputs": inputs,
+                "settings": settings,
+            }
             text = to_json(result | record, indent=2)
         if self["json"]:
             print(text)
@@ -130,7 +147,9 @@ class Session:
             try:
                 client = Client(self["scheduler"], timeout=10)
             except (OSError, ValueError) as error:
-                raise ValueError(f"No Dask scheduler answers at {self['scheduler']} ({error}). Start one with 'dask scheduler'.") from error
+                raise ValueError(
+                    f"No Dask scheduler answers at {self['scheduler']} ({error}). Start one with 'dask scheduler'."
+                ) from error
             with client:
                 yield client.get_executor(pure=False)
         elif (self["jobs"] or 1) > 1:
@@ -166,7 +185,9 @@ def _device(name: str) -> torch.device:
         if (device := torch.zeros(1, dtype=torch.float64, device=name).device).type != "meta":
             return device
     except Exception as error:  # Each backend refuses in its own way.
-        raise ValueError(f"--device {name} is not available for float64 here ({str(error).splitlines()[0][:80]}). Use --device cpu.") from error
+        raise ValueError(
+            f"--device {name} is not available for float64 here ({str(error).splitlines()[0][:80]}). Use --device cpu."
+        ) from error
     raise ValueError(f"--device {name} holds no numbers. Use --device cpu.")
 
 

@@ -40,9 +40,17 @@ class AncestralValues:
     Impossible data give NaN.
     """
 
-    def __init__(self, model: PhyloDistribution, solver: Solver, data: Tensor, log_factors: Tensor, weighted: bool = False) -> None:
+    def __init__(
+        self, model: PhyloDistribution, solver: Solver, data: Tensor, log_factors: Tensor, weighted: bool = False
+    ) -> None:
         """`log_factors` are what each tip adds to the solver's log-likelihood."""
-        self._model, self._solver, self._data, self._log_factors, self._weighted = model, solver, data, log_factors, weighted
+        self._model, self._solver, self._data, self._log_factors, self._weighted = (
+            model,
+            solver,
+            data,
+            log_factors,
+            weighted,
+        )
         self._tree, self._result, self._grad_enabled = model.tree, model._placement.result, torch.is_grad_enabled()
         self._batch, self._centre = model._shape_with(log_factors), solver.centre
         self._stretch = torch.ones_like(solver.centre) if solver.stretch is None else solver.stretch
@@ -87,7 +95,10 @@ class AncestralValues:
         return self._answer("quantile", "probs", probs, nodes)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """`[*sample_shape, ..., num_nodes]` Independent joint draws, with no gradient. They follow `torch.manual_seed`."""
+        """`[*sample_shape, ..., num_nodes]` Independent joint draws, with no gradient.
+
+        They follow `torch.manual_seed`.
+        """
         with torch.no_grad():
             count = math.prod(sample_shape)
             if self._batch != self._posteriors.batch:
@@ -108,7 +119,9 @@ class AncestralValues:
             for tips in torch.arange(num_tips, device=self._data.device).split(_REFITS_AT_ONCE):
                 hidden = tips[:, None] == torch.arange(num_tips, device=tips.device)
                 hidden = hidden.view(len(tips), *[1] * len(self._batch), num_tips, *[1] * self._weighted)
-                without = (model.log_prob_weights if self._weighted else model.log_prob)(torch.where(hidden, torch.nan, self._data))
+                without = (model.log_prob_weights if self._weighted else model.log_prob)(
+                    torch.where(hidden, torch.nan, self._data)
+                )
                 found.append(self.log_likelihood - without)
             return self._result(torch.cat(found).movedim(0, -1))
 
@@ -136,7 +149,9 @@ class AncestralValues:
             answer = centre + self._posteriors.ask(question, index, x) / stretch
         else:
             # Infinite points pass by the arithmetic, which would make gradients NaN.
-            answer = self._posteriors.ask(question, index, torch.where(x.isinf(), x, (x.nan_to_num(0.0, 0.0, 0.0) - centre) * stretch))
+            answer = self._posteriors.ask(
+                question, index, torch.where(x.isinf(), x, (x.nan_to_num(0.0, 0.0, 0.0) - centre) * stretch)
+            )
             answer = answer * stretch if question == "density" else answer
         answer = answer.expand(*self._batch, -1, -1)
         answer = answer if chosen.ndim else answer[..., 0, :]

@@ -25,7 +25,7 @@ class FiniteOrMissing(constraints.Constraint):
 class PhyloDistribution(TorchDistribution):
     """A distribution with event shape `[num_tips]`. It keeps its arguments as given, and as float64 tensors."""
 
-    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
 
     def __init__(self, tree: Tree, sources: Iterable[Any], validate_args: bool | None) -> None:
         """`sources` are all the arguments that may be tensors."""
@@ -87,11 +87,14 @@ class DiscreteDistribution(PhyloDistribution):
     num_states: int
 
     @constraints.dependent_property(is_discrete=True, event_dim=1)
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         return constraints.independent(StateOrMissing(self.num_states), 1)
 
     def log_prob(self, value: Value) -> Tensor:
-        """The log probability of `[..., num_tips]` states, with NaN for a missing tip. Impossible data give minus infinity."""
+        """The log probability of `[..., num_tips]` states, with NaN for a missing tip.
+
+        Impossible data give minus infinity.
+        """
         return self._score(value, weighted=False)
 
     def log_prob_weights(self, weights: Value) -> Tensor:
@@ -129,11 +132,16 @@ class DiscreteDistribution(PhyloDistribution):
             states = self._tips(value)
             if self._validate_args:
                 valid = StateOrMissing(self.num_states).check(states)
-                self._require(valid, states, f"states from 0 to {self.num_states - 1}", " Does the model have enough states?")
+                self._require(
+                    valid, states, f"states from 0 to {self.num_states - 1}", " Does the model have enough states?"
+                )
             return Evidence(states, states)
         weights, shape = self._placement.tensor("weights", value), (self.tree.num_tips, self.num_states)
         if weights.shape[-2:] != shape:
-            raise ValueError(f"weights must end in {shape}, a row for each tip and a column for each state, not {tuple(weights.shape)}.")
+            raise ValueError(
+                f"weights must end in {shape}, a row for each tip and a column for each state, "
+                f"not {tuple(weights.shape)}."
+            )
         if weights.requires_grad:
             raise ValueError("weights are data, and have no gradient. Detach them, or model errors with tip_variance.")
         if self._validate_args:

@@ -48,7 +48,13 @@ class Bounds(NamedTuple):
 
 class SpectralSolver(Solver):
     def __init__(self, liability: Liability, reduced: Reduced, bounds: Bounds, method: Spectral) -> None:
-        self.liability, self.tree, self.reduced, self.bounds, self.method = liability, liability.tree, reduced, bounds, method
+        self.liability, self.tree, self.reduced, self.bounds, self.method = (
+            liability,
+            liability.tree,
+            reduced,
+            bounds,
+            method,
+        )
         self.centre, self.stretch, self.noise = reduced.mean, reduced.stretch, liability.noise(reduced)
 
     def source(self) -> tuple[Task, Problem]:
@@ -91,7 +97,9 @@ class SpectralSolver(Solver):
 class LevySolver(SpectralSolver):
     """For jumps with a Brownian part. With `counts`, the bounds only mark the tips that have any."""
 
-    def __init__(self, liability: Liability, reduced: Reduced, bounds: Bounds, method: Spectral, counts: Counts | None = None) -> None:
+    def __init__(
+        self, liability: Liability, reduced: Reduced, bounds: Bounds, method: Spectral, counts: Counts | None = None
+    ) -> None:
         super().__init__(liability, reduced, bounds, method)
         self.counts = counts
         if counts is not None:
@@ -118,8 +126,12 @@ class LevySolver(SpectralSolver):
             return part.expand(*batch, -1).reshape(-1, part.shape[-1])
 
         with torch.no_grad():
-            spread = path_sums(self.tree, self.reduced.variance).amax(-1, keepdim=True) + self.noise.amax(-1, keepdim=True)
-            horizon = torch.cat([flat(path_sums(self.tree, liability.branch_lengths).amax(-1, keepdim=True)), flat(spread)], dim=1)
+            spread = path_sums(self.tree, self.reduced.variance).amax(-1, keepdim=True) + self.noise.amax(
+                -1, keepdim=True
+            )
+            horizon = torch.cat(
+                [flat(path_sums(self.tree, liability.branch_lengths).amax(-1, keepdim=True)), flat(spread)], dim=1
+            )
         assert isinstance(liability.process, LevyProcess)
         jumps = Jumps(
             liability.process,
@@ -128,11 +140,11 @@ class LevySolver(SpectralSolver):
             horizon,
             *(() if self.counts is None else (Counts(*map(flat, self.counts)), flat(liability.root_mean))),
         )
-        return batch, Problem(*(part if part is None else flat(part) for part in problem)), jumps
+        return batch, problem.map(flat), jumps
 
 
 class PaperSolver(SpectralSolver):
-    """The published rules have no error control, so each value is compared with the spectral one, which costs little."""
+    """The published rules have no error control, so each value is compared with the cheap spectral one."""
 
     def __init__(self, liability: Liability, reduced: Reduced, bounds: Bounds, rule: Simpson | GaussianKernel) -> None:
         super().__init__(liability, reduced, bounds, Spectral(_COARSE / 100))
@@ -153,8 +165,9 @@ class PaperSolver(SpectralSolver):
         if not torch._is_all_true(((value - exact).abs() <= _COARSE) | (value == exact) | exact.isnan()):
             warn(
                 f"{self.rule} is too coarse for this tree's branches, or its grids too narrow for these data: the "
-                f"log-likelihood is off by more than {_COARSE:g}. Raise intervals, or use the default method, Spectral().",
-                AccuracyWarning
+                f"log-likelihood is off by more than {_COARSE:g}. Raise intervals, or use the default method, "
+                "Spectral().",
+                AccuracyWarning,
             )
 
     def _posteriors(self, stalks: bool) -> Posteriors:
@@ -172,16 +185,21 @@ class PaperSolver(SpectralSolver):
         scale = torch.zeros_like(problem.variance) if problem.log_scale is None else problem.log_scale
         above = torch.from_numpy(topology.site[topology.parent[topology.slot]]).to(scale.device)
         prior = path_sums(self.tree, problem.variance[..., num_tips * stalks :], 2 * scale[..., num_tips * stalks :])
-        prior = torch.cat([prior[..., :num_tips] + problem.variance[..., :num_tips], prior], dim=-1) if stalks else prior
-        nodes = [part.expand(*batch, -1).reshape(-1, part.shape[-1]) for part in (problem.variance, (scale[..., above] - scale).exp(), prior)]
+        prior = (
+            torch.cat([prior[..., :num_tips] + problem.variance[..., :num_tips], prior], dim=-1) if stalks else prior
+        )
+        nodes = [
+            part.expand(*batch, -1).reshape(-1, part.shape[-1])
+            for part in (problem.variance, (scale[..., above] - scale).exp(), prior)
+        ]
         sight = self.bounds.sight(scale.new_zeros(()))
-        sight = sight.map(lambda part, more: part.expand(*batch, *part.shape[-1 - more :]).reshape(-1, *part.shape[-1 - more :]))
+        sight = sight.map(
+            lambda part, more: part.expand(*batch, *part.shape[-1 - more :]).reshape(-1, *part.shape[-1 - more :])
+        )
         stride = max(1, 2**21 // self.rule.intervals**2)
 
-        def rules() -> Iterator[tuple[int, PaperRule]]:
-            for first in range(0, len(nodes[0]), stride):
-                rows = slice(first, first + stride)
-                variance, gain, spread = (part[rows] for part in nodes)
-                yield first, PaperRule(topology, self.rule, variance, gain, spread, sight.map(lambda part, _, rows=rows: part[rows]))  # type: ignore[misc]
+        def rule(rows: slice) -> PaperRule:
+            variance, gain, spread = (part[rows] for part in nodes)
+            return PaperRule(topology, self.rule, variance, gain, spread, sight.map(lambda part, _: part[rows]))
 
-        return batch, rules()
+        return batch, ((first, rule(slice(first, first + stride))) for first in range(0, len(nodes[0]), stride))

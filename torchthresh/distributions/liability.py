@@ -66,7 +66,9 @@ class Liability:
         steps = _safe_sqrt(variance) * variance.new_empty((*shape, self.tree.num_nodes)).normal_()
         if isinstance(self.process, LevyProcess):
             lengths = self.branch_lengths.detach().expand(steps.shape)
-            steps = steps + self.process._draw(lengths, **{name: value.detach() for name, value in self.parameters.items()})
+            steps = steps + self.process._draw(
+                lengths, **{name: value.detach() for name, value in self.parameters.items()}
+            )
         nodes = mean + path_sums(self.tree, steps, log_scale)
         noise = _safe_sqrt(self.tip_variance) * variance.new_empty((*shape, num_tips)).normal_()
         return nodes, nodes[..., :num_tips] + self.offset + noise

@@ -56,7 +56,7 @@ class PhyloMarkov(DiscreteDistribution):
         super().__init__(tree, self._given, validate_args)
 
     @torch.no_grad()
-    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:  # type: ignore[override]
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         if isinstance(self._root, str) and self._root == "fitzjohn":
             raise ValueError("root='fitzjohn' depends on the data, so it cannot be sampled. Use another root.")
         shape, size = torch.Size(sample_shape) + self.batch_shape, len(self._seen)
@@ -66,7 +66,11 @@ class PhyloMarkov(DiscreteDistribution):
         states = (self._root_weights(self._seen[:, 0]).cumsum(-1)[..., None, :-1] < chance).sum(-1)
         for level in levels(self.tree):
             here, above = (torch.from_numpy(index).to(states.device) for index in (level, self.tree.parents[level]))
-            rows = below[..., here, :, :].expand(*shape, -1, -1, -1).gather(-2, states[..., above, None, None].expand(*shape, -1, 1, size - 1))
+            rows = (
+                below[..., here, :, :]
+                .expand(*shape, -1, -1, -1)
+                .gather(-2, states[..., above, None, None].expand(*shape, -1, 1, size - 1))
+            )
             states[..., here] = (rows[..., 0, :] < chance[..., here, :]).sum(-1)
         return self._placement.result(self._seen.argmax(-1)[states[..., : self.tree.num_tips]])
 
@@ -81,7 +85,9 @@ class PhyloMarkov(DiscreteDistribution):
         placement, (rates, root, lengths) = self._placement, self._given
         rates = placement.tensor("rates", rates)
         if rates.dim() < 2 or rates.shape[-1] != rates.shape[-2] or rates.shape[-1] < 2:
-            raise ValueError(f"rates must end in a square matrix of at least two states, but has shape {tuple(rates.shape)}.")
+            raise ValueError(
+                f"rates must end in a square matrix of at least two states, but has shape {tuple(rates.shape)}."
+            )
         size = rates.shape[-1]
         self._rates = torch.where(torch.eye(size, dtype=torch.bool, device=rates.device), 0.0, rates)
         self._generator = self._rates - torch.diag_embed(self._rates.sum(-1))
@@ -91,7 +97,9 @@ class PhyloMarkov(DiscreteDistribution):
             raise ValueError(f"root must end in {size} probabilities, but has shape {tuple(self._root.shape)}.")
         seen = list(range(size) if self._observed_as is None else self._observed_as)
         if len(seen) != size or set(seen) != set(range(max(seen) + 1)):
-            raise ValueError(f"observed_as must give each of the {size} states one that is seen, from 0 up, not {seen}.")
+            raise ValueError(
+                f"observed_as must give each of the {size} states one that is seen, from 0 up, not {seen}."
+            )
         self.num_states = max(seen) + 1
         self._seen = torch.eye(self.num_states, dtype=torch.float64, device=rates.device)[seen]
         root_shape = self._root.shape[:-1] if isinstance(self._root, Tensor) else ()
@@ -102,7 +110,9 @@ class PhyloMarkov(DiscreteDistribution):
         NONNEGATIVE.check("branch_lengths", self._lengths)
         if isinstance(self._root, Tensor):
             _SHARES.check("root", self._root)
-        elif self._root == "stationary" and not torch._is_all_true(self._root_weights(self._seen[:, 0]).isfinite().all(-1)):
+        elif self._root == "stationary" and not torch._is_all_true(
+            self._root_weights(self._seen[:, 0]).isfinite().all(-1)
+        ):
             raise ValueError("root='stationary' needs rates that have one stationary distribution. Use another root.")
 
     def _log_likelihood(self, evidence: Evidence) -> Tensor:
@@ -111,9 +121,13 @@ class PhyloMarkov(DiscreteDistribution):
     def _rule(self, evidence: Evidence) -> MarkovRule:
         weights, states = evidence.weights, evidence.lowest[..., None]
         if weights is None:
-            weights = (states.isnan() | (states == torch.arange(self.num_states, device=states.device))).to(states.dtype)
+            weights = (states.isnan() | (states == torch.arange(self.num_states, device=states.device))).to(
+                states.dtype
+            )
         batch = self._shape_with(evidence.lowest)
-        return MarkovRule(topology_of(self.tree), batch, self._generator, self._lengths, weights @ self._seen.T, self._root_weights)
+        return MarkovRule(
+            topology_of(self.tree), batch, self._generator, self._lengths, weights @ self._seen.T, self._root_weights
+        )
 
     def _root_weights(self, message: Tensor) -> Tensor:
         if isinstance(self._root, Tensor):

@@ -36,7 +36,9 @@ def rebuilt(root: Root, function: Callable[[Tensor], Tensor]) -> Root:
         return type(root)(**{name: function(getattr(root, name)) for name in root.arg_constraints}, validate_args=False)  # type: ignore[arg-type]
     except (TypeError, AttributeError, NotImplementedError):
         if root.batch_shape:
-            raise ValueError(f"A batched root must be a distribution with plain parameters, unlike {type(root).__name__}.") from None
+            raise ValueError(
+                f"A batched root must be a distribution with plain parameters, unlike {type(root).__name__}."
+            ) from None
         return root
 
 
@@ -46,11 +48,32 @@ class MeshSolver(Solver):
     Meshes are chosen by rules of thumb. So, if `checked`, a value is also computed on a finer mesh and compared.
     """
 
-    def __init__(self, tree: Tree, sight: Sight, root: Root, lengths: Tensor, kernel: torch.Size | None, tolerance: float, checked: bool) -> None:
+    def __init__(
+        self,
+        tree: Tree,
+        sight: Sight,
+        root: Root,
+        lengths: Tensor,
+        kernel: torch.Size | None,
+        tolerance: float,
+        checked: bool,
+    ) -> None:
         refuse_tracing("This process's likelihood")
-        self.tree, self.sight, self.root, self.lengths, self.tolerance, self.checked = tree, sight, root, lengths, tolerance, checked
-        shapes = {"root": root.shape if isinstance(root, Tensor) else root.batch_shape, "branch_lengths": lengths.shape[:-1]}
-        self.batch = broadcast(shapes | {"process": kernel or (), "value": sight.edges.shape[:-2], "tips": sight.point.shape[:-1]})
+        self.tree, self.sight, self.root, self.lengths, self.tolerance, self.checked = (
+            tree,
+            sight,
+            root,
+            lengths,
+            tolerance,
+            checked,
+        )
+        shapes = {
+            "root": root.shape if isinstance(root, Tensor) else root.batch_shape,
+            "branch_lengths": lengths.shape[:-1],
+        }
+        self.batch = broadcast(
+            shapes | {"process": kernel or (), "value": sight.edges.shape[:-2], "tips": sight.point.shape[:-1]}
+        )
         self.looped = self.batch if kernel is None else (1,) * (len(self.batch) - len(kernel)) + kernel
 
     @abstractmethod
@@ -62,13 +85,16 @@ class MeshSolver(Solver):
         if self.checked:
             with torch.no_grad():
                 finer = self._values(self.tolerance / REFINEMENT)
-                error = torch.where((value == finer) | (value.isnan() & finer.isnan()), 0.0, (value - finer).abs()).nan_to_num(torch.inf)
+                error = torch.where(
+                    (value == finer) | (value.isnan() & finer.isnan()), 0.0, (value - finer).abs()
+                ).nan_to_num(torch.inf)
             if (error > 10 * self.tolerance).any():
                 warn(
-                    f"The likelihood has not converged: a finer mesh moves it by about {float(error.max()):.0e}. Lower the "
+                    f"The likelihood has not converged: a finer mesh moves it by about {float(error.max()):.0e}. "
+                    "Lower the "
                     "tolerance, with method=Spectral(tolerance); give the observations some error; or check for tips "
                     "that the process can hardly explain.",
-                    AccuracyWarning
+                    AccuracyWarning,
                 )
         return value
 
@@ -90,20 +116,29 @@ class MeshSolver(Solver):
         for rows, pick in self._parts():
             rule = self._rule(pick, rows.shape, tolerance, False)
             places.append(rows.ravel())
-            values.append(self.lengths.new_full((rows.size,), torch.nan) if rule is None else rule.log_likelihood().reshape(-1))
-        return torch.cat(values)[torch.from_numpy(np.argsort(np.concatenate(places))).to(self.lengths.device)].view(self.batch)
+            values.append(
+                self.lengths.new_full((rows.size,), torch.nan) if rule is None else rule.log_likelihood().reshape(-1)
+            )
+        return torch.cat(values)[torch.from_numpy(np.argsort(np.concatenate(places))).to(self.lengths.device)].view(
+            self.batch
+        )
 
     def _parts(self) -> Iterator[tuple[np.ndarray, _Picker]]:
         """Each part's places in the flattened batch, and a function that takes its share of a tensor."""
         places = np.arange(self.batch.numel()).reshape(self.batch)
         for index in np.ndindex(*self.looped):
-            where = [at if size > 1 or whole == 1 else None for at, size, whole in zip(index, self.looped, self.batch, strict=True)]
+            where = [
+                at if size > 1 or whole == 1 else None
+                for at, size, whole in zip(index, self.looped, self.batch, strict=True)
+            ]
             yield np.asarray(places[tuple(slice(None) if at is None else at for at in where)]), partial(_pick, where)
 
 
 def _pick(where: list[int | None], tensor: Tensor, event_dims: int) -> Tensor:
     tensor = tensor[(None,) * (len(where) + event_dims - tensor.dim())]
-    return tensor[tuple(slice(None) if at is None else at % size for at, size in zip(where, tensor.shape, strict=False))]
+    return tensor[
+        tuple(slice(None) if at is None else at % size for at, size in zip(where, tensor.shape, strict=False))
+    ]
 
 
 class TransitionSolver(MeshSolver):
@@ -127,7 +162,12 @@ class TransitionSolver(MeshSolver):
         checked: bool,
     ) -> None:
         super().__init__(tree, sight, root, lengths, valid.shape, tolerance, checked)
-        self.transition, self.kernel, self.valid, self.centre = transition, kernel, valid, lengths.new_zeros(tree.num_nodes)
+        self.transition, self.kernel, self.valid, self.centre = (
+            transition,
+            kernel,
+            valid,
+            lengths.new_zeros(tree.num_nodes),
+        )
 
     def _rule(self, pick: _Picker, batch: tuple[int, ...], tolerance: float, posterior: bool) -> MeshRule | None:
         if not pick(self.valid, 0).all():
@@ -147,38 +187,66 @@ class TransitionSolver(MeshSolver):
             centre, spread = (root, torch.zeros_like(root)) if isinstance(root, Tensor) else bulk(root)
             typical = transition(centre.median().to(lengths), torch.zeros_like(is_tip, dtype=torch.int64)[0], height)
             if not isinstance(typical, Distribution) or typical.batch_shape or typical.event_shape:
-                raise ValueError("A transition must return a distribution of one number for each x. Give batched parameters as keywords of Transition.")
+                raise ValueError(
+                    "A transition must return a distribution of one number for each x. "
+                    "Give batched parameters as keywords of Transition."
+                )
             width = float(torch.hypot(bulk(typical)[1], spread.median().to(lengths)))
             coordinates = Coordinates.for_support(typical.support, float(centre.median()), width)
         sight = self.sight.map(lambda part, more: pick(part, 1 + more))
         moves = (lengths > 0).cpu().numpy()
-        return TransitionRule(topology_of(self.tree), batch, sight, root, tolerance, coordinates, transition, moves, posterior)
+        return TransitionRule(
+            topology_of(self.tree), batch, sight, root, tolerance, coordinates, transition, moves, posterior
+        )
 
 
 class JumpSolver(MeshSolver):
     """`sight` is about the root's mean, unless it has counts."""
 
     def __init__(self, liability: Liability, sight: Sight, tolerance: float, checked: bool) -> None:
-        self.liability, self.centre = liability, liability.root_mean * (sight.counts is None) + torch.zeros_like(liability.branch_lengths)
+        self.liability, self.centre = (
+            liability,
+            liability.root_mean * (sight.counts is None) + torch.zeros_like(liability.branch_lengths),
+        )
         batch = broadcast(liability.batch_shapes)
         start = (liability.root_mean * (sight.counts is not None))[..., 0].expand(batch)
         super().__init__(liability.tree, sight, start, liability.branch_lengths, None, tolerance, checked)
 
     def _rule(self, pick: _Picker, batch: tuple[int, ...], tolerance: float, posterior: bool) -> MeshRule | None:
-        process, lengths, variance = self.liability.process, pick(self.lengths, 1), pick(self.liability.root_variance, 1)[0]
-        assert isinstance(process, LevyProcess) and isinstance(self.root, Tensor)
+        process, lengths, variance = (
+            self.liability.process,
+            pick(self.lengths, 1),
+            pick(self.liability.root_variance, 1)[0],
+        )
+        assert isinstance(process, LevyProcess)
+        assert isinstance(self.root, Tensor)
         parameters = {name: pick(value, 1)[0] for name, value in self.liability.parameters.items()}
         with torch.no_grad():
             size = process._jump_size(**parameters)
-            curvature = sum(process._cumulant(side * 1e-3 / size, **parameters) for side in (-1, 1)) * (size / 1e-3) ** 2
+            curvature = (
+                sum(process._cumulant(side * 1e-3 / size, **parameters) for side in (-1, 1)) * (size / 1e-3) ** 2
+            )
             spread = (variance + size**2 + curvature * path_sums(self.tree, lengths).max()).sqrt()
         if not (spread.isfinite() and size > 0 and curvature >= 0):
             return None
         start = pick(self.root, 0)
         root = Normal(start, variance.sqrt(), validate_args=False) if variance > 0 else start
-        sight, intensity = self.sight.map(lambda part, more: pick(part, 1 + more)), partial(process._log_intensity, **parameters)
+        sight, intensity = (
+            self.sight.map(lambda part, more: pick(part, 1 + more)),
+            partial(process._log_intensity, **parameters),
+        )
         scales = float(size), float(spread)
-        return JumpRule(topology_of(self.tree), sight, root, tolerance, lengths, intensity, *scales, process._infinitely_many, posterior)
+        return JumpRule(
+            topology_of(self.tree),
+            sight,
+            root,
+            tolerance,
+            lengths,
+            intensity,
+            *scales,
+            process._infinitely_many,
+            posterior,
+        )
 
 
 def only_jumps(liability: Liability) -> bool:

@@ -34,11 +34,13 @@ class PhyloMixture(PhyloDistribution):
             raise ValueError("components must be one or more distributions such as PhyloThreshold, one for each tree.")
         for number, each in enumerate(self.components):
             if each.tree.tip_names != self.components[0].tree.tip_names:
-                raise ValueError(f"components 0 and {number} differ in their tips, or in their order. read_trees gives one order.")
+                raise ValueError(
+                    f"components 0 and {number} differ in their tips, or in their order. read_trees gives one order."
+                )
         super().__init__(self.components[0].tree, [], validate_args)
 
     @constraints.dependent_property(event_dim=1)
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         return self.components[0].support
 
     def log_prob(self, value: Value) -> Tensor:
@@ -51,13 +53,19 @@ class PhyloMixture(PhyloDistribution):
 
     def log_prob_weights(self, weights: Value) -> Tensor:
         """As `log_prob`, for uncertain or polymorphic tips."""
-        return self._stacked([each.log_prob_weights(weights) for each in self.components]).logsumexp(-1) - math.log(len(self.components))
+        return self._stacked([each.log_prob_weights(weights) for each in self.components]).logsumexp(-1) - math.log(
+            len(self.components)
+        )
 
-    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:  # type: ignore[override]
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         draws = self.components[0].expand(self.batch_shape).sample(sample_shape)
         for count, each in enumerate(self.components[1:], start=2):
             chosen = torch.rand((*draws.shape[:-1], 1), device=draws.device) < 1 / count
-            draws = torch.where(chosen, each.expand(self.batch_shape).sample(sample_shape), draws) if chosen.any() else draws
+            draws = (
+                torch.where(chosen, each.expand(self.batch_shape).sample(sample_shape), draws)
+                if chosen.any()
+                else draws
+            )
         return draws
 
     @torch.no_grad()
@@ -81,7 +89,10 @@ class PhyloMixture(PhyloDistribution):
             posterior, posteriors[number] = posteriors[number], None
             columns = [posterior.mean, posterior.variance + posterior.mean**2] if names[:1] == ["mean"] else []
             columns += posterior.state_probs.unbind(-1) if hasattr(posterior, "state_probs") else []
-            values = torch.stack([torch.ones_like(columns[0]), *columns], dim=-1).nan_to_num(0.0) * weights[..., number, None, None]
+            values = (
+                torch.stack([torch.ones_like(columns[0]), *columns], dim=-1).nan_to_num(0.0)
+                * weights[..., number, None, None]
+            )
             rows, seen = values.reshape(-1, *values.shape[-2:]).mean(0).cpu().numpy(), set()
             for node, key in enumerate(clade_keys(component.tree)):
                 # Above a node with one child, the clade is that child's again.
@@ -92,10 +103,14 @@ class PhyloMixture(PhyloDistribution):
         table = np.array(list(sums.values()))
         with np.errstate(invalid="ignore"):
             table[:, 1:] /= table[:, :1]
-        frame = pd.DataFrame(table, columns=["support", *names, *(f"prob_{k}" for k in range(table.shape[1] - 1 - len(names)))])
+        frame = pd.DataFrame(
+            table, columns=["support", *names, *(f"prob_{k}" for k in range(table.shape[1] - 1 - len(names)))]
+        )
         if names:
             frame["sd"] = np.sqrt((frame["sd"] - frame["mean"] ** 2).clip(lower=0))
-        members = {number: tips_below(self.components[number].tree) for number in {number for number, _ in first.values()}}
+        members = {
+            number: tips_below(self.components[number].tree) for number in {number for number, _ in first.values()}
+        }
         tips = [members[number](node) for number, node in first.values()]
         frame.insert(0, "tips", tips)
         frame.insert(1, "num_tips", [len(each) for each in tips])

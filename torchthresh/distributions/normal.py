@@ -52,7 +52,10 @@ class NormalSolver(Solver):
             mean, variance = (part.reshape(-1, 1) for part in self.rule().posterior())
             for spread in (True, False):
                 chosen = ((variance > 0) == spread)[:, 0] & possible.expand(*self.batch, self.tree.num_nodes).flatten()
-                yield Group(np.flatnonzero(chosen.cpu().numpy()), Normals(mean[chosen], variance[chosen]) if spread else Points(mean[chosen]))
+                yield Group(
+                    np.flatnonzero(chosen.cpu().numpy()),
+                    Normals(mean[chosen], variance[chosen]) if spread else Points(mean[chosen]),
+                )
 
         return Posteriors.once(self.batch, self.tree.num_nodes, solve)
 
@@ -93,11 +96,17 @@ class PhyloNormal(PhyloDistribution):
     ) -> None:
         process = Brownian() if process is None else process
         if not isinstance(process, GaussianProcess):
-            raise ValueError(f"process must be a Gaussian process such as Brownian(), not {process!r:.60}. PhyloTrait takes others.")
+            raise ValueError(
+                f"process must be a Gaussian process such as Brownian(), not {process!r:.60}. PhyloTrait takes others."
+            )
         self.process = process
-        self._given: dict[str, Any] = dict(
-            root_mean=root_mean, root_variance=root_variance, offset=offset, tip_variance=tip_variance, branch_lengths=branch_lengths
-        )
+        self._given: dict[str, Any] = {
+            "root_mean": root_mean,
+            "root_variance": root_variance,
+            "offset": offset,
+            "tip_variance": tip_variance,
+            "branch_lengths": branch_lengths,
+        }
         super().__init__(tree, [*process._parameters().values(), *self._given.values()], validate_args)
 
     @property
@@ -114,7 +123,7 @@ class PhyloNormal(PhyloDistribution):
             warn(SINGULAR, DataWarning)
         return model._placement.result(result).expand(self._shape_with(values))
 
-    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:  # type: ignore[override]
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self._placement.result(self._liability.rsample(torch.Size(sample_shape) + self.batch_shape)[1])
 
     def ancestral(self, y: Value) -> AncestralValues:

@@ -59,9 +59,14 @@ class PhyloThreshold(DiscreteDistribution):
     ) -> None:
         process, method = Brownian() if process is None else process, Spectral() if method is None else method
         if not isinstance(process, GaussianProcess | LevyProcess):
-            raise ValueError(f"process must be a Gaussian or Lévy process such as Brownian(), not {process!r:.60}. PhyloTrait takes others.")
+            raise ValueError(
+                f"process must be a Gaussian or Lévy process such as Brownian(), not {process!r:.60}. "
+                "PhyloTrait takes others."
+            )
         if not isinstance(method, Method):
-            raise ValueError(f"method must be Spectral(), Simpson(intervals) or GaussianKernel(intervals), not {method!r:.60}.")
+            raise ValueError(
+                f"method must be Spectral(), Simpson(intervals) or GaussianKernel(intervals), not {method!r:.60}."
+            )
         if isinstance(process, LevyProcess) and not isinstance(method, Spectral):
             raise ValueError(f"method {method} is for Gaussian processes. Use the default, Spectral().")
         self.process, self.method = process, method
@@ -75,7 +80,7 @@ class PhyloThreshold(DiscreteDistribution):
         }
         super().__init__(tree, [*process._parameters().values(), *self._given.values()], validate_args)
 
-    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:  # type: ignore[override]
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         with torch.no_grad():
             return self.sample_with_liabilities(sample_shape)[0]
 
@@ -129,5 +134,7 @@ class PhyloThreshold(DiscreteDistribution):
         if not isinstance(self.process, LevyProcess):
             return SpectralSolver(liability, reduced, bounds, self.method)
         if only_jumps(liability):
-            return JumpSolver(liability, bounds.sight(liability.noise(reduced)), self.method.tolerance, self._validate_args)
+            return JumpSolver(
+                liability, bounds.sight(liability.noise(reduced)), self.method.tolerance, self._validate_args
+            )
         return LevySolver(liability, reduced, bounds, self.method)

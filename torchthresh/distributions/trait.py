@@ -59,19 +59,25 @@ class PhyloTrait(PhyloDistribution):
         self.process, self.observation = process, Exact() if observation is None else observation
         self.method, self._given = Spectral() if method is None else method, (root, branch_lengths)
         if not isinstance(process, GaussianProcess | LevyProcess | TransitionProcess):
-            raise ValueError(f"process must be a process, not {process!r:.60}. For a function, use Transition(function).")
+            raise ValueError(
+                f"process must be a process, not {process!r:.60}. For a function, use Transition(function)."
+            )
         if not isinstance(self.observation, Observation):
             raise ValueError(f"observation must be an observation model such as Exact(), not {observation!r:.60}.")
         if not isinstance(self.method, Spectral):
-            raise ValueError(f"method must be Spectral(tolerance), not {method!r:.60}. The paper's rules serve PhyloThreshold.")
+            raise ValueError(
+                f"method must be Spectral(tolerance), not {method!r:.60}. The paper's rules serve PhyloThreshold."
+            )
         if isinstance(root, Distribution) and isinstance(process, LevyProcess) and not isinstance(root, Normal):
             raise ValueError(f"root must be a value or a Normal for a Lévy process, not {type(root).__name__}.")
         sources = [*process._parameters().values(), *self.observation._parameters().values(), branch_lengths]
-        rebuilt(root, lambda part: sources.append(part) or part) if isinstance(root, Distribution) else sources.append(root)  # type: ignore[func-returns-value]
+        sources += (
+            [getattr(root, name, None) for name in root.arg_constraints] if isinstance(root, Distribution) else [root]
+        )
         super().__init__(tree, sources, validate_args)
 
     @constraints.dependent_property(event_dim=1)
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         allowed = FiniteOrMissing()
         allowed.is_discrete = self.observation._discrete
         return constraints.independent(allowed, 1)
@@ -87,7 +93,7 @@ class PhyloTrait(PhyloDistribution):
         """How far the log-likelihood moves when the method is refined."""
         return refinement(self, lambda model: model.log_prob(value))
 
-    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:  # type: ignore[override]
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self.sample_with_traits(sample_shape)[0]
 
     @torch.no_grad()
@@ -106,7 +112,9 @@ class PhyloTrait(PhyloDistribution):
         else:
             nodes = self._liability(start, 0.0, 0.0).rsample(shape)[0]
         tips = nodes[..., : self.tree.num_tips]
-        return self._placement.result(self.observation._draw(tips, coordinates.logit(tips), **self._seen)), self._placement.result(nodes)
+        return self._placement.result(
+            self.observation._draw(tips, coordinates.logit(tips), **self._seen)
+        ), self._placement.result(nodes)
 
     def ancestral(self, y: Value) -> AncestralValues:
         """The posterior at every node. Under `Thresholded` this is an `AncestralStates`."""
@@ -115,17 +123,29 @@ class PhyloTrait(PhyloDistribution):
         solver, log_factors = model._solver(values)
         if not isinstance(self.observation, Thresholded):
             return AncestralValues(model, solver, values, log_factors)
-        return AncestralStates(model, solver, values, log_factors)._with_states(model._seen["thresholds"], model._seen["offset"], values)
+        return AncestralStates(model, solver, values, log_factors)._with_states(
+            model._seen["thresholds"], model._seen["offset"], values
+        )
 
     def _place(self) -> dict[str, Sequence[int]]:
         placement, (root, lengths) = self._placement, self._given
-        self._parameters, self._seen = self.process._tensors(placement), self.observation._tensors(placement, self.tree.num_tips)
+        self._parameters, self._seen = (
+            self.process._tensors(placement),
+            self.observation._tensors(placement, self.tree.num_tips),
+        )
         self.process._check_shapes(self.tree, **self._parameters)
         self._lengths = lengths_of(self.tree, lengths, placement)
         if root is None and isinstance(self.process, TransitionProcess):
             root = self.process._root(**{name: value[..., 0] for name, value in self._parameters.items()})
-        self._root: Root = rebuilt(root, lambda part: placement.tensor("root", part)) if isinstance(root, Distribution) else placement.tensor("root", 0.0 if root is None else root)
-        shapes = {name: value.shape[:-1] for name, value in (self._parameters | self._seen | {"branch_lengths": self._lengths}).items()}
+        self._root: Root = (
+            rebuilt(root, lambda part: placement.tensor("root", part))
+            if isinstance(root, Distribution)
+            else placement.tensor("root", 0.0 if root is None else root)
+        )
+        shapes = {
+            name: value.shape[:-1]
+            for name, value in (self._parameters | self._seen | {"branch_lengths": self._lengths}).items()
+        }
         return {**shapes, "root": self._root.shape if isinstance(self._root, Tensor) else self._root.batch_shape}
 
     def _validate(self) -> None:
@@ -137,12 +157,19 @@ class PhyloTrait(PhyloDistribution):
             REAL.check("root", self._root)
             if isinstance(self.process, TransitionProcess):
                 x = self._root[..., None].expand(*self.batch_shape, 1)
-                if not (support := self.process._transition(x, torch.ones_like(x), **self._parameters).support).check(x).all():
+                support: Any = self.process._transition(x, torch.ones_like(x), **self._parameters).support
+                if not support.check(x).all():
                     raise ValueError(f"root must lie where the process does, in {support}. Give a root.")
 
     def _liability(self, mean: Any, variance: Any, noise: Any) -> Liability:
         assert isinstance(self.process, GaussianProcess | LevyProcess)
-        given = {"root_mean": mean, "root_variance": variance, "offset": 0.0, "tip_variance": noise, "branch_lengths": self._lengths}
+        given = {
+            "root_mean": mean,
+            "root_variance": variance,
+            "offset": 0.0,
+            "tip_variance": noise,
+            "branch_lengths": self._lengths,
+        }
         return Liability(self.tree, self.process, self._placement, **given)
 
     def _solver(self, values: Tensor) -> tuple[Solver, Tensor]:
@@ -153,25 +180,41 @@ class PhyloTrait(PhyloDistribution):
         sight, root = self.observation._sight(torch.where(admitted, values, torch.nan), **self._seen), self._root
         log_factors = torch.where(admitted, 0.0, -torch.inf).to(values.dtype)
         gaussian = isinstance(self.process, GaussianProcess)
-        if isinstance(self.process, TransitionProcess) or not isinstance(root, Tensor | Normal) or (gaussian and sight.counts is not None):
+        if (
+            isinstance(self.process, TransitionProcess)
+            or not isinstance(root, Tensor | Normal)
+            or (gaussian and sight.counts is not None)
+        ):
             return self._mesh_solver(sight), log_factors
-        liability = self._liability(*((root, 0.0) if isinstance(root, Tensor) else (root.loc, root.scale**2)), sight.noise)
+        mean, root_variance = (root, 0.0) if isinstance(root, Tensor) else (root.loc, root.scale**2)
+        liability = self._liability(mean, root_variance, sight.noise)
         if gaussian and isinstance(self.observation, Exact | GaussianError):
             return NormalSolver(liability, sight.point), log_factors
 
         reduced, tips = liability.reduce(), slice(self.tree.num_tips)
         if sight.counts is None:
-            centre, stretch = reduced.mean[..., tips], torch.ones_like(values) if reduced.stretch is None else reduced.stretch[..., tips]
-            sight = sight._replace(edges=_centred(sight.edges, centre[..., None], stretch[..., None]), point=_centred(sight.point, centre, stretch))
+            centre, stretch = (
+                reduced.mean[..., tips],
+                torch.ones_like(values) if reduced.stretch is None else reduced.stretch[..., tips],
+            )
+            sight = sight._replace(
+                edges=_centred(sight.edges, centre[..., None], stretch[..., None]),
+                point=_centred(sight.point, centre, stretch),
+            )
         if not gaussian and only_jumps(liability):
             return JumpSolver(liability, sight, self.method.tolerance, self._validate_args), log_factors
         if sight.counts is not None:
             lower = torch.where(sight.counts.successes + sight.counts.failures > 0, 0.0, -torch.inf).to(values.dtype)
-            return LevySolver(liability, reduced, Bounds(lower, torch.full_like(lower, torch.inf)), self.method, sight.counts), log_factors
+            return LevySolver(
+                liability, reduced, Bounds(lower, torch.full_like(lower, torch.inf)), self.method, sight.counts
+            ), log_factors
 
         exact, variance = ~sight.point.isnan(), (reduced.variance[..., tips] + liability.noise(reduced)).detach()
         half = _NARROW * torch.maximum(variance, 1e-6 * reduced.variance.detach().amax(-1, keepdim=True)).sqrt()
-        lower, upper = (torch.where(exact, sight.point.nan_to_num(0.0) + side * half, edge) for side, edge in zip((-1, 1), sight.edges.unbind(-1), strict=True))
+        lower, upper = (
+            torch.where(exact, sight.point.nan_to_num(0.0) + side * half, edge)
+            for side, edge in zip((-1, 1), sight.edges.unbind(-1), strict=True)
+        )
         # The stretch is 1, but it has a gradient, and a density must be scaled back by it.
         log_factors = log_factors + torch.where(exact, (stretch / (2 * half)).log(), 0.0)
         if (exact & (variance == 0)).any():
@@ -179,11 +222,17 @@ class PhyloTrait(PhyloDistribution):
             log_factors = torch.where(singular[..., None], torch.nan, log_factors)
             if singular.any():
                 warn(SINGULAR, DataWarning)
-        return (SpectralSolver if gaussian else LevySolver)(liability, reduced, Bounds(lower, upper), self.method), log_factors
+        return (SpectralSolver if gaussian else LevySolver)(
+            liability, reduced, Bounds(lower, upper), self.method
+        ), log_factors
 
     def _mesh_solver(self, sight: Sight) -> Solver:
         lengths, kernel, tree = self._lengths, self._parameters, self.tree
-        checks = [self.process._domains.get(name, REAL).holds(value) for name, value in kernel.items() if name not in self.process._vectors]
+        checks = [
+            self.process._domains.get(name, REAL).holds(value)
+            for name, value in kernel.items()
+            if name not in self.process._vectors
+        ]
         batch = broadcast({name: value.shape[:-1] for name, value in (kernel | {"branch_lengths": lengths}).items()})
         valid = torch.stack([check.all(-1).expand(batch) for check in (*checks, NONNEGATIVE.holds(lengths))]).all(0)
         if isinstance(self.process, TransitionProcess):
@@ -191,10 +240,19 @@ class PhyloTrait(PhyloDistribution):
         else:
             drift = self._liability(0.0, 0.0, 0.0).drift()
             above = torch.from_numpy(np.append(tree.parents[:-1], tree.num_nodes - 1)).to(lengths.device)
-            mean, scale = (torch.zeros_like(drift.variance) + (0 if part is None else part) for part in (drift.mean, drift.log_scale))
+            mean, scale = (
+                torch.zeros_like(drift.variance) + (0 if part is None else part)
+                for part in (drift.mean, drift.log_scale)
+            )
             gain = torch.exp(scale[..., above] - scale)
-            transition, lengths, kernel = _normal_step, drift.variance, {"gain": gain, "trend": mean - gain * mean[..., above]}
-        return TransitionSolver(tree, sight, self._root, lengths, transition, kernel, valid, self.method.tolerance, self._validate_args)
+            transition, lengths, kernel = (
+                _normal_step,
+                drift.variance,
+                {"gain": gain, "trend": mean - gain * mean[..., above]},
+            )
+        return TransitionSolver(
+            tree, sight, self._root, lengths, transition, kernel, valid, self.method.tolerance, self._validate_args
+        )
 
 
 def _normal_step(x: Tensor, variance: Tensor, gain: Tensor, trend: Tensor) -> Distribution:

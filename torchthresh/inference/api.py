@@ -48,7 +48,8 @@ def fit(
         y: `[num_tips]` states or values with NaN for missing, or `[num_tips, num_states]` weights. For several traits,
             a dict of those by name, or a `Traits` for all its columns.
         model: One of those in docs/models.md.
-        covariates: A dict of columns, a pandas table, or a `[num_tips]` or `[num_tips, columns]` tensor. Text is categorical.
+        covariates: A dict of columns, a pandas table, or a `[num_tips]` or `[num_tips, columns]` tensor. Text is
+            categorical.
         root: For a Markov model: "flat" (the default), "stationary", "fitzjohn", or probabilities.
         residual: Whether to estimate `heritability`, the share of the variance at the tips that follows the tree.
         tip_variance: Known noise at the tips, such as squared standard errors.
@@ -57,7 +58,13 @@ def fit(
         journal: A file to keep results in as they arrive. A rerun takes from it what is already done.
         progress: Called with the number of fits done, and their total.
     """
-    options = {"covariates": covariates, "root": root, "residual": residual or None, "tip_variance": tip_variance, "method": method}
+    options = {
+        "covariates": covariates,
+        "root": root,
+        "residual": residual or None,
+        "tip_variance": tip_variance,
+        "method": method,
+    }
     options = {name: value for name, value in options.items() if value is not None}
     if not (_many(tree, y) or executor is not None or journal is not None):
         return fit_one(tree, y, model, **options)  # type: ignore[arg-type]
@@ -66,7 +73,11 @@ def fit(
     for row in rows:
         params, errors = row.pop("params", {}), row.pop("std_errors", {})
         for name, value in params.items():
-            pairs = {f"{name}[{k}]": (value[k], errors[name][k]) for k in range(1, len(value))} if isinstance(value, list) else {name: (value, errors[name])}
+            pairs = (
+                {f"{name}[{k}]": (value[k], errors[name][k]) for k in range(1, len(value))}
+                if isinstance(value, list)
+                else {name: (value, errors[name])}
+            )
             for key, (estimate, error) in pairs.items():
                 row[key], row[f"{key}_se"] = estimate, np.nan if error is None else error
     table = _table(rows)
@@ -96,14 +107,24 @@ def compare(
         check_model(model)
     if models is not None and not models:
         raise ValueError("models is empty. Name at least one, or leave it out for the defaults.")
-    rows = _run(tree, y, models, lambda model: {"root": root} if root is not None and model in model_names.MARKOV else {}, executor, journal, progress)
+    rows = _run(
+        tree,
+        y,
+        models,
+        lambda model: {"root": root} if root is not None and model in model_names.MARKOV else {},
+        executor,
+        journal,
+        progress,
+    )
     _warn_if_incomparable({row["model"] for row in rows} if models is None else set(models), root, models is None)
     table = _table(rows)
     groups = table.groupby(["trait", "tree"], sort=False)
     table["delta_aic"] = table["aic"] - groups["aic"].transform("min")
     table["weight"] = np.exp(-table["delta_aic"] / 2)
     table["weight"] /= table.groupby(["trait", "tree"], sort=False)["weight"].transform("sum")
-    table = table.assign(best=table["delta_aic"] == 0, group=groups.ngroup()).sort_values(["group", "aic"], kind="stable", ignore_index=True)
+    table = table.assign(best=table["delta_aic"] == 0, group=groups.ngroup()).sort_values(
+        ["group", "aic"], kind="stable", ignore_index=True
+    )
     if _many(tree, y):
         return table[["trait", "tree", *_COMPARED, "best", "converged", "error", "warnings"]]
     if (table["error"] != "").all():
@@ -121,11 +142,19 @@ def _many(tree: Any, y: Any) -> bool:
 
 
 def _run(
-    tree: Any, y: Any, models: list[str] | None, options: Callable[[str], dict[str, Any]], executor: Executor | None, journal: PathLike | None, progress: Progress | None
+    tree: Any,
+    y: Any,
+    models: list[str] | None,
+    options: Callable[[str], dict[str, Any]],
+    executor: Executor | None,
+    journal: PathLike | None,
+    progress: Progress | None,
 ) -> list[dict[str, Any]]:
     trees = list(tree) if isinstance(tree, list | tuple) else [tree]
     if not trees or not all(isinstance(each, Tree) and each.tip_names == trees[0].tip_names for each in trees):
-        raise ValueError("tree must be a Tree, or a list of trees with the same tips in the same order, as read_trees gives.")
+        raise ValueError(
+            "tree must be a Tree, or a list of trees with the same tips in the same order, as read_trees gives."
+        )
     if isinstance(y, Traits) and y.tip_names != trees[0].tip_names:
         raise ValueError("The traits were matched to another tree's tips. Call read_traits with this tree.")
     labels, jobs = [], []
@@ -142,9 +171,15 @@ def _run(
                 jobs.append(Job(each, trait, model, options(model)))
     if not jobs:
         raise ValueError("y holds no trait.")
-    rows = [label | result | {"notes": result["warnings"]} for label, result in zip(labels, run_jobs(jobs, executor, journal, progress), strict=True)]
+    rows = [
+        label | result | {"notes": result["warnings"]}
+        for label, result in zip(labels, run_jobs(jobs, executor, journal, progress), strict=True)
+    ]
     if _many(tree, y) and (failed := [row["trait"] for row in rows if "error" in row]):
-        warn(f"{counted(len(failed), 'fit')} failed, for {listed(dict.fromkeys(failed))}. The column 'error' says why.", FitWarning)
+        warn(
+            f"{counted(len(failed), 'fit')} failed, for {listed(dict.fromkeys(failed))}. The column 'error' says why.",
+            FitWarning,
+        )
     return rows
 
 
@@ -160,7 +195,9 @@ def column_for(traits: Traits, name: str, models: Sequence[str] | None, states: 
         return traits.continuous(name)
     counts = weights.sum(1)
     # Only weights can say that the highest state is one that no tip has.
-    if ((counts == 1) | (counts == weights.shape[1])).all() and (weights[counts == 1, -1].any() or weights.shape[1] < 3):
+    if ((counts == 1) | (counts == weights.shape[1])).all() and (
+        weights[counts == 1, -1].any() or weights.shape[1] < 3
+    ):
         return weights.argmax(1).double().where(counts == 1, np.nan)
     return weights
 
@@ -176,10 +213,20 @@ def _default_models(trait: Any) -> tuple[str, ...]:
 
 def _warn_if_incomparable(models: set[str], root: Any, chosen_by_trait: bool) -> None:
     if not chosen_by_trait and models & set(model_names.DISCRETE) and models & set(model_names.CONTINUOUS):
-        warn("These log-likelihoods are not comparable: models of continuous traits give densities, and the others probabilities.", FitWarning)
-    if isinstance(root, str) and root == "fitzjohn" and models & set(model_names.MARKOV) and models & set(model_names.THRESHOLD):
         warn(
-            "These log-likelihoods are not strictly comparable: root='fitzjohn' fits the Markov models' root to the data "
+            "These log-likelihoods are not comparable: models of continuous traits give densities, "
+            "and the others probabilities.",
+            FitWarning,
+        )
+    if (
+        isinstance(root, str)
+        and root == "fitzjohn"
+        and models & set(model_names.MARKOV)
+        and models & set(model_names.THRESHOLD)
+    ):
+        warn(
+            "These log-likelihoods are not strictly comparable: "
+            "root='fitzjohn' fits the Markov models' root to the data "
             "without counting a parameter. Use root='flat' or 'stationary'.",
             FitWarning,
         )
@@ -190,8 +237,13 @@ def _table(rows: list[dict[str, Any]]) -> "pd.DataFrame":
 
     blank = dict.fromkeys(_FIELDS, np.nan) | {"converged": False, "error": ""}
     plain = [
-        {name: row[name] for name in ("trait", "tree", "model")} | blank | row | {"warnings": " ".join(text for _, text in row["notes"]), "on_bound": ",".join(row.get("on_bound", []))}
+        {name: row[name] for name in ("trait", "tree", "model")}
+        | blank
+        | row
+        | {"warnings": " ".join(text for _, text in row["notes"]), "on_bound": ",".join(row.get("on_bound", []))}
         for row in rows
     ]
     table = pd.DataFrame(plain).drop(columns="notes")
-    return table.astype(dict.fromkeys(_FIELDS, float)).astype({"num_params": "Int64" if table["error"].any() else int})
+    return table.astype(dict.fromkeys(_FIELDS, float)).astype(
+        {"num_params": "Int64" if table["num_params"].isna().any() else int}
+    )

@@ -25,7 +25,9 @@ class _Correlated(Family):
         seen, height = self.x[~self.x.isnan()], self.data.tree.height
         middle, spread = float(seen.mean()), float(seen.std())
         return [
-            Parameter("correlation", lambda u, _: u.tanh(), (0.0,), (-math.atanh(_MOST), math.atanh(_MOST)), (-_MOST, _MOST)),
+            Parameter(
+                "correlation", lambda u, _: u.tanh(), (0.0,), (-math.atanh(_MOST), math.atanh(_MOST)), (-_MOST, _MOST)
+            ),
             *Diffusion(self.data, "bm", discrete=True).parameters,
             Parameter("x_root_mean", lambda u, _: middle + spread * u),
             Parameter("x_rate", lambda u, _: spread**2 / height * u.exp(), (0.0,), (-30, 30), (0, math.inf)),
@@ -36,11 +38,20 @@ class _Correlated(Family):
         r = values["correlation"]
         offset = (self.x.nan_to_num(0.0) - values["x_root_mean"]) * ~self.x.isnan() * r / values["x_rate"].sqrt()
         thresholds = (0.0, *(value for name, value in values.items() if name.startswith("thresholds")))
-        return PhyloThreshold(self.data.tree, Brownian(1 - r**2), root_mean=values["root_mean"], thresholds=thresholds, offset=offset, validate_args=validate)
+        return PhyloThreshold(
+            self.data.tree,
+            Brownian(1 - r**2),
+            root_mean=values["root_mean"],
+            thresholds=thresholds,
+            offset=offset,
+            validate_args=validate,
+        )
 
     def log_likelihood(self, point: Tensor) -> Tensor:
         values = self.values(point)
-        continuous = PhyloNormal(self.data.tree, Brownian(values["x_rate"]), root_mean=values["x_root_mean"], validate_args=False)
+        continuous = PhyloNormal(
+            self.data.tree, Brownian(values["x_rate"]), root_mean=values["x_root_mean"], validate_args=False
+        )
         return super().log_likelihood(point) + continuous.log_prob(self.x)
 
 

@@ -57,8 +57,13 @@ class Data:
         if not (lost := tips & self.observed).any():
             return self
         names = [self.tree.tip_names[tip] for tip in lost.nonzero()[:, 0].tolist()]
-        warn(f"{because} at {counted(len(names), 'tip')}, whose trait is therefore not used: {listed(names)}.", DataWarning)
-        return replace(self, y=torch.where(lost[:, None], 1.0, self.y) if self.weighted else torch.where(lost, torch.nan, self.y))
+        warn(
+            f"{because} at {counted(len(names), 'tip')}, whose trait is therefore not used: {listed(names)}.",
+            DataWarning,
+        )
+        return replace(
+            self, y=torch.where(lost[:, None], 1.0, self.y) if self.weighted else torch.where(lost, torch.nan, self.y)
+        )
 
 
 def by_tip(name: str, values: Any, tree: Tree) -> Any:
@@ -87,7 +92,8 @@ def as_trait(tree: Tree, y: Any, name: str = "y") -> Tensor:
     y = Placement.of([y]).tensor(name, by_tip(name, y, tree)).detach()
     if y.dim() not in (1, 2) or len(y) != tree.num_tips or y.isinf().any():
         raise ValueError(
-            f"{name} must hold a finite value or NaN for each of the {tree.num_tips} tips, or a row of weights for each, "
+            f"{name} must hold a finite value or NaN for each of the {tree.num_tips} tips, "
+            "or a row of weights for each, "
             f"but has shape {tuple(y.shape)}."
         )
     if y.dim() == 2:
@@ -100,7 +106,9 @@ def as_trait(tree: Tree, y: Any, name: str = "y") -> Tensor:
 def prepare(tree: Tree, y: Any, covariates: Any, discrete: bool) -> Data:
     y = as_trait(tree, y)
     if discrete and not looks_discrete(y):
-        raise ValueError(f"y must hold states from 0 to {MAX_STATES - 1}, or NaN. For a continuous trait, use model='bm'.")
+        raise ValueError(
+            f"y must hold states from 0 to {MAX_STATES - 1}, or NaN. For a continuous trait, use model='bm'."
+        )
     if not discrete and y.dim() == 2:
         raise ValueError("y holds weights, which only a model of a discrete trait takes.")
     data = Data(tree, y, y.new_zeros((len(y), 0)), (), {})
@@ -126,13 +134,17 @@ def _columns(covariates: Any, tree: Tree) -> dict[str, Any]:
         covariates = {covariates.name or "slope": covariates} if covariates.ndim == 1 else dict(covariates.items())
     elif not isinstance(covariates, Mapping):
         array = _array(covariates)
-        covariates = {f"x{at + 1}": column for at, column in enumerate(array.T)} if array.ndim == 2 else {"slope": array}
+        covariates = (
+            {f"x{at + 1}": column for at, column in enumerate(array.T)} if array.ndim == 2 else {"slope": array}
+        )
     columns = {}
     for name, given in covariates.items():
         values = by_tip(f"Covariate {name!r}", given, tree)
         values = values if hasattr(values, "cat") else _array(values)
         if values.shape != (tree.num_tips,):
-            raise ValueError(f"Covariate {name!r} must have a value for each of the {tree.num_tips} tips, not shape {values.shape}.")
+            raise ValueError(
+                f"Covariate {name!r} must have a value for each of the {tree.num_tips} tips, not shape {values.shape}."
+            )
         columns[str(name)] = values
     return columns
 
@@ -160,23 +172,34 @@ def _code(name: str, values: Any, observed: np.ndarray) -> dict[str, np.ndarray]
         return {name: values.astype(np.float64)}
     labels = np.array([str(value) for value in values])
     present = set(labels[observed])
-    levels = [str(level) for level in values.cat.categories if str(level) in present] if hasattr(values, "cat") else sorted(present)
+    levels = (
+        [str(level) for level in values.cat.categories if str(level) in present]
+        if hasattr(values, "cat")
+        else sorted(present)
+    )
     if not 2 <= len(levels) <= max(2, observed.sum() // 2):
-        raise ValueError(f"Covariate {name!r} has {counted(len(levels), 'level')} ({listed(levels)}) among {observed.sum()} tips. Drop or regroup it.")
+        raise ValueError(
+            f"Covariate {name!r} has {counted(len(levels), 'level')} ({listed(levels)}) among {observed.sum()} "
+            "tips. Drop or regroup it."
+        )
     return {f"{name}[{level}]": (labels == level).astype(np.float64) for level in levels[1:]}
 
 
 def _check_independent(names: list[str], rows: np.ndarray) -> None:
     centred = rows - rows.mean(0)
     sizes = np.sqrt((centred**2).sum(0))
-    if constant := [name for name, size, scale in zip(names, sizes, np.abs(rows).max(0), strict=True) if size <= 1e-12 * scale]:
+    if constant := [
+        name for name, size, scale in zip(names, sizes, np.abs(rows).max(0), strict=True) if size <= 1e-12 * scale
+    ]:
         raise ValueError(f"Covariate {listed(constant)} is constant, and so collinear with the root mean. Drop it.")
     values, vectors = np.linalg.eigh((centred / sizes).T @ (centred / sizes))
     involved = listed((name for name, share in zip(names, vectors[:, 0], strict=True) if abs(share) > 0.02), 10)
     if values[0] < 1e-10:
         raise ValueError(f"Covariates {involved} are collinear: each follows from the others. Drop one.")
     if values[0] < 1e-3:
-        warn(f"Covariates {involved} are nearly collinear, so their separate slopes are poorly determined.", DataWarning)
+        warn(
+            f"Covariates {involved} are nearly collinear, so their separate slopes are poorly determined.", DataWarning
+        )
 
 
 def separating(data: Data) -> list[str]:
@@ -187,7 +210,11 @@ def separating(data: Data) -> list[str]:
 
     centre, scale = data.centre_and_scale()
     x, allowed = ((data.design[data.observed] - centre) / scale).cpu().numpy(), data.allowed.cpu().numpy()
-    lowest, highest, cuts = allowed.argmax(1), data.num_states - 1 - allowed[:, ::-1].argmax(1), np.eye(data.num_states - 1)
+    lowest, highest, cuts = (
+        allowed.argmax(1),
+        data.num_states - 1 - allowed[:, ::-1].argmax(1),
+        np.eye(data.num_states - 1),
+    )
     above, below = lowest > 0, highest < len(cuts)
     # Each row is a tip's distance inside one of its bounds, as a function of the slopes and the thresholds.
     margins = np.vstack([np.hstack([x[above], -cuts[lowest[above] - 1]]), np.hstack([-x[below], cuts[highest[below]]])])

@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,6 @@ from torchthresh.inference.data import Data
 from torchthresh.observations import GaussianError
 from torchthresh.processes import Brownian, EarlyBurst, GaussianJumps, OrnsteinUhlenbeck, PagelLambda, Process
 from torchthresh.processes.gaussian import mean_growth
-from torchthresh.pruning.methods import Method
 
 Values = dict[str, Tensor]
 
@@ -79,7 +78,7 @@ class Diffusion(Family):
     discrete: bool
     residual: bool = False
     tip_variance: Tensor | float = 0.0
-    method: Method | None = None
+    method: Any = None
 
     def _parameters(self) -> list[Parameter]:
         data, found = self.data, self._shape_parameters()
@@ -89,52 +88,93 @@ class Diffusion(Family):
         middle, spread = (0.0, math.nan) if self.discrete else (float(seen.mean()), float(seen.std()))
         if not self.discrete:
             share = (lambda v: 1 - v["jump_share"]) if self.kind == "jump" else (lambda v: 1.0)
-            found.append(Parameter("rate", lambda u, v: spread**2 * u.exp() * share(v) / self._growth(v), (0.0,), (-30, 30), (0, math.inf)))
+            found.append(
+                Parameter(
+                    "rate",
+                    lambda u, v: spread**2 * u.exp() * share(v) / self._growth(v),
+                    (0.0,),
+                    (-30, 30),
+                    (0, math.inf),
+                )
+            )
 
         def unit(values: Values) -> Tensor | float:
             """About the standard deviation at the tips, in which the other coordinates are of order 1."""
             return self._growth(values) ** 0.5 if self.discrete else spread
 
         centres, scales = (part.tolist() for part in data.centre_and_scale())
-        found += [Parameter(name, lambda u, v, scale=scale: u * unit(v) / scale) for name, scale in zip(data.slopes, scales, strict=True)]  # type: ignore[misc]
+
+        def slope(scale: float, u: Tensor, values: Values) -> Tensor:
+            return u * unit(values) / scale
+
+        def threshold(k: int, u: Tensor, values: Values) -> Tensor:
+            return values.get(f"thresholds[{k - 1}]", 0.0) + u.exp() * unit(values)
 
         def root_mean(u: Tensor, values: Values) -> Tensor:
-            return middle + u * unit(values) - sum(values[name] * centre for name, centre in zip(data.slopes, centres, strict=True))
+            return (
+                middle
+                + u * unit(values)
+                - sum(values[name] * centre for name, centre in zip(data.slopes, centres, strict=True))
+            )
 
+        found += [Parameter(name, partial(slope, scale)) for name, scale in zip(data.slopes, scales, strict=True)]
         cuts = self._marginal_cuts() if self.discrete else [0.0]
         found.append(Parameter("root_mean", root_mean, (self._root_start(cuts),)))
         for k in range(1, len(cuts)):
             start = math.log(cuts[k] - cuts[k - 1])
-            above = lambda u, v, k=k: v.get(f"thresholds[{k - 1}]", 0.0) + u.exp() * unit(v)  # noqa: E731
-            found.append(Parameter(f"thresholds[{k}]", above, (start,), (-20, 8), (0, math.inf)))
+            found.append(Parameter(f"thresholds[{k}]", partial(threshold, k), (start,), (-20, 8), (0, math.inf)))
         return found
 
     def distribution(self, values: Values, validate: bool | None) -> Any:
         data, rate = self.data, values.get("rate", 1.0)
-        offset = sum((values[name][..., None] * column for name, column in zip(data.slopes, data.design.T, strict=True)), start=0.0)
+        offset = sum(
+            (values[name][..., None] * column for name, column in zip(data.slopes, data.design.T, strict=True)),
+            start=0.0,
+        )
         noise = self.tip_variance
         if self.residual:
             noise = noise + ((1 - values["heritability"]) * rate * self._growth(values))[..., None]
             rate = rate * values["heritability"]
         process = self._process(values, rate)
-        options = {"root_mean": values["root_mean"], "offset": offset, "tip_variance": noise, "validate_args": validate}
+        options: dict[str, Any] = {
+            "root_mean": values["root_mean"],
+            "offset": offset,
+            "tip_variance": noise,
+            "validate_args": validate,
+        }
         if self.discrete:
             thresholds = (0.0, *(values[f"thresholds[{k}]"] for k in range(1, data.num_states - 1)))
             return PhyloThreshold(data.tree, process, thresholds=thresholds, method=self.method, **options)
         if self.kind != "jump":
             return PhyloNormal(data.tree, process, **options)
-        return PhyloTrait(data.tree, process, GaussianError(noise), values["root_mean"], method=self.method, validate_args=validate)  # type: ignore[arg-type]
+        return PhyloTrait(
+            data.tree, process, GaussianError(noise), values["root_mean"], method=self.method, validate_args=validate
+        )
 
     def _shape_parameters(self) -> list[Parameter]:
         height = self.data.tree.height
         return {
             "bm": [],
-            "ou": [Parameter("alpha", lambda u, _: u.expm1() / height, (0.3, 1.5, 3.0), (0, math.log1p(1e3)), (0, 1e3 / height))],
-            "eb": [Parameter("beta", lambda u, _: u / height, (-0.5, -4.0), (math.log(1e-5), 0), (math.log(1e-5) / height, 0))],
+            "ou": [
+                Parameter(
+                    "alpha", lambda u, _: u.expm1() / height, (0.3, 1.5, 3.0), (0, math.log1p(1e3)), (0, 1e3 / height)
+                )
+            ],
+            "eb": [
+                Parameter(
+                    "beta", lambda u, _: u / height, (-0.5, -4.0), (math.log(1e-5), 0), (math.log(1e-5) / height, 0)
+                )
+            ],
             "lambda": [Parameter("lambda", lambda u, _: u, (0.95, 0.3), (0, 1), (0, 1))],
             "jump": [
                 Parameter("jump_share", lambda u, _: u, (0.5,), (1e-6, 0.95), (1e-6, 0.95)),
-                Parameter("jump_rate", lambda u, _: u.exp() / height, (0.0, 2.5), (math.log(0.05), math.log(200)), (0.05 / height, 200 / height)),
+                Parameter(
+                    "jump_rate",
+                    lambda u, _: u.exp() / height,
+                    (0.0, 2.5),
+                    (math.log(0.05), math.log(200)),
+                    (0.05 / height, 200 / height),
+                ),
             ],
         }[self.kind]
 
@@ -155,7 +195,9 @@ class Diffusion(Family):
         if self.kind == "jump":
             share = values["jump_share"]
             brownian = rate * (1 - share) if self.discrete else rate
-            return GaussianJumps(values["jump_rate"], (brownian * share / (1 - share) / values["jump_rate"]).sqrt(), brownian)
+            return GaussianJumps(
+                values["jump_rate"], (brownian * share / (1 - share) / values["jump_rate"]).sqrt(), brownian
+            )
         return Brownian(rate)
 
     def _marginal_cuts(self) -> list[float]:
@@ -184,25 +226,46 @@ class Markov(Family):
     def _parameters(self) -> list[Parameter]:
         height, bounds = self.data.tree.height, (math.log(1e-9), math.log(1e5))
         limits = math.exp(bounds[0]) / height, math.exp(bounds[1]) / height
-        return [Parameter(name, lambda u, _: u.exp() / height, (0.0,), bounds, limits) for name in dict.fromkeys(self._cells().values())]
+        return [
+            Parameter(name, lambda u, _: u.exp() / height, (0.0,), bounds, limits)
+            for name in dict.fromkeys(self._cells().values())
+        ]
 
     def distribution(self, values: Values, validate: bool | None) -> PhyloMarkov:
         cells, hidden = self._cells(), self.name.startswith("precursor")
         size = 3 if hidden else self.data.num_states
         rates = [[values[cells[i, j]] if (i, j) in cells else 0.0 for j in range(size)] for i in range(size)]
-        return PhyloMarkov(self.data.tree, rates, self.root, observed_as=(0, 0, 1) if hidden else None, validate_args=validate)
+        return PhyloMarkov(
+            self.data.tree, rates, self.root, observed_as=(0, 0, 1) if hidden else None, validate_args=validate
+        )
 
     def starts(self) -> list[np.ndarray]:
-        """These likelihoods have several peaks: start from each that a scan shows, and scatter starts if rates are many."""
+        """These likelihoods have several peaks: start from each that a scan shows, and scatter starts if rates are
+        many.
+        """
         count = len(self.parameters)
         axis = np.linspace(-4, 7, 12 if count == 2 else 23)
-        grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1) if count == 2 else axis[:, None, None].repeat(count, axis=2)
+        grid = (
+            np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1)
+            if count == 2
+            else axis[:, None, None].repeat(count, axis=2)
+        )
         stride = max(1, 2**18 // self.data.tree.num_nodes)
         with torch.no_grad():
             points = self.data.y.new_tensor(grid.reshape(-1, count)).split(stride)
-            heights = torch.cat([self.log_likelihood(some) for some in points]).nan_to_num(-1e300, neginf=-1e300).cpu().view(1, *grid.shape[:2])
+            heights = (
+                torch.cat([self.log_likelihood(some) for some in points])
+                .nan_to_num(-1e300, neginf=-1e300)
+                .cpu()
+                .view(1, *grid.shape[:2])
+            )
         # Neighbours along a diagonal are left out, since a narrow ridge between grid points may hold a peak of its own.
-        around = torch.maximum(*(torch.nn.functional.max_pool2d(heights, shape, 1, (shape[0] // 2, shape[1] // 2)) for shape in ((3, 1), (1, 3))))
+        around = torch.maximum(
+            *(
+                torch.nn.functional.max_pool2d(heights, shape, 1, (shape[0] // 2, shape[1] // 2))
+                for shape in ((3, 1), (1, 3))
+            )
+        )
         # Between grid points a peak can rise by a share of the whole, but not from the level of a far plateau.
         peaks = ((heights == around) & (heights > 1.15 * heights.max() - 5))[0].numpy()
         found = list(grid[peaks][np.argsort(-heights[0].numpy()[peaks], kind="stable")][:4])

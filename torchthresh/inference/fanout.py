@@ -41,7 +41,9 @@ def run_job(job: Job) -> dict[str, Any]:
     return json.loads(to_json(result | {"warnings": [[type(note).__name__, str(note)] for note in notes]}))
 
 
-def run_jobs(jobs: list[Job], executor: Executor | None, path: PathLike | None, progress: Callable[[int, int], None] | None) -> list[dict[str, Any]]:
+def run_jobs(
+    jobs: list[Job], executor: Executor | None, path: PathLike | None, progress: Callable[[int, int], None] | None
+) -> list[dict[str, Any]]:
     journal, keys, lost = Journal(path), [_key(job) for job in jobs], dict[str, dict[str, Any]]()
     pending = {key: job for key, job in zip(keys, jobs, strict=True) if key not in journal.results}
     total, done = len(set(keys)), len(set(keys)) - len(pending)
@@ -57,7 +59,9 @@ def run_jobs(jobs: list[Job], executor: Executor | None, path: PathLike | None, 
     return [journal.results.get(key) or lost[key] for key in keys]
 
 
-def _outcomes(jobs: Iterable[tuple[str, Job]], executor: Executor | None) -> Iterator[tuple[str, dict[str, Any] | BaseException]]:
+def _outcomes(
+    jobs: Iterable[tuple[str, Job]], executor: Executor | None
+) -> Iterator[tuple[str, dict[str, Any] | BaseException]]:
     if executor is None:
         for key, job in jobs:
             try:

@@ -23,7 +23,10 @@ from torchthresh.tree import Tree
 
 def check_model(model: str) -> None:
     if model not in model_names.ALL:
-        raise ValueError(f"There is no model {model!r}.{suggestion(str(model), model_names.ALL)} The models are {', '.join(model_names.ALL)}.")
+        raise ValueError(
+            f"There is no model {model!r}.{suggestion(str(model), model_names.ALL)} The models are "
+            f"{', '.join(model_names.ALL)}."
+        )
 
 
 def fit_one(
@@ -39,8 +42,20 @@ def fit_one(
 ) -> Fit:
     check_model(model)
     data = prepare(tree, y, covariates, model in model_names.DISCRETE)
-    given = {"covariates": bool(data.slopes), "root": root is not None, "residual": residual, "tip_variance": tip_variance is not None, "method": method is not None}
-    takes = {"root"} if model in model_names.MARKOV else {"tip_variance", "method"} if model == "jump" else given.keys() - {"root"}
+    given = {
+        "covariates": bool(data.slopes),
+        "root": root is not None,
+        "residual": residual,
+        "tip_variance": tip_variance is not None,
+        "method": method is not None,
+    }
+    takes = (
+        {"root"}
+        if model in model_names.MARKOV
+        else {"tip_variance", "method"}
+        if model == "jump"
+        else given.keys() - {"root"}
+    )
     takes -= {"residual"} if model.endswith(("lambda", "jump")) else set()
     takes -= {"method"} if model in model_names.CONTINUOUS[:-1] else set()
     if unused := [name for name, present in given.items() if present and name not in takes]:
@@ -49,7 +64,14 @@ def fit_one(
     return fit_family(model, family_of(model, data, root, residual, _noise(tip_variance, data), method))
 
 
-def family_of(model: str, data: Data, root: Any = None, residual: bool = False, noise: torch.Tensor | float = 0.0, method: Method | None = None) -> Family:
+def family_of(
+    model: str,
+    data: Data,
+    root: Any = None,
+    residual: bool = False,
+    noise: torch.Tensor | float = 0.0,
+    method: Method | None = None,
+) -> Family:
     if model in model_names.MARKOV:
         return Markov(data, model, "flat" if root is None else root)
     kind = "bm" if model == "threshold" else model.removeprefix("threshold-")
@@ -58,7 +80,9 @@ def family_of(model: str, data: Data, root: Any = None, residual: bool = False, 
 
 def fit_family(model: str, family: Family) -> Fit:
     names = [each.name for each in family.parameters]
-    if repeated := {name for name in family.data.slopes if names.count(name) > 1 or name in ("rate", "alpha", "beta", "thresholds")}:
+    if repeated := {
+        name for name in family.data.slopes if names.count(name) > 1 or name in ("rate", "alpha", "beta", "thresholds")
+    }:
         raise ValueError(f"Covariate {listed(repeated)} has the name of a parameter of the model. Rename it.")
     optimum = _root_alone(family) or maximise(family)
     if optimum.value == -math.inf:
@@ -75,19 +99,34 @@ def check_informative(data: Data, model: str) -> None:
             raise ValueError("The trait does not vary, or has too few tips, so its likelihood has no finite optimum.")
         return
     allowed = data.allowed
-    if (everywhere := allowed.all(0)).any() and (not data.weighted or (data.y[data.observed][:, everywhere] == data.y[data.observed].amax(1, keepdim=True)).all(0).any()):
-        raise ValueError("The trait has only one observed state, so its likelihood has no finite optimum. It needs tips in at least two states.")
+    if (everywhere := allowed.all(0)).any() and (
+        not data.weighted
+        or (data.y[data.observed][:, everywhere] == data.y[data.observed].amax(1, keepdim=True)).all(0).any()
+    ):
+        raise ValueError(
+            "The trait has only one observed state, so its likelihood has no finite optimum. "
+            "It needs tips in at least two states."
+        )
     if model.startswith("precursor") and data.num_states != 2:
         raise ValueError(f"Model {model!r} is for two states, absent and present, but the trait has {data.num_states}.")
     if model in model_names.THRESHOLD:
         if absent := (~allowed.any(0)).nonzero()[:, 0].tolist():
-            raise ValueError(f"No tip has state {listed(absent)}, so the thresholds have no finite optimum. Leave it out of states, and number the others from 0.")
+            raise ValueError(
+                f"No tip has state {listed(absent)}, so the thresholds have no finite optimum. "
+                "Leave it out of states, and number the others from 0."
+            )
         if slopes := separating(data):
-            raise ValueError(separation(slopes) + " The likelihood has no finite optimum. Drop or regroup it, or use regress, whose priors keep slopes finite.")
+            raise ValueError(
+                separation(slopes) + " The likelihood has no finite optimum. Drop or regroup it, or use regress, "
+                "whose priors keep slopes finite."
+            )
 
 
 def separation(slopes: list[str]) -> str:
-    return f"There is separation: covariate {listed(slopes)} predicts the state without error, at least over part of its range."
+    return (
+        f"There is separation: covariate {listed(slopes)} predicts the state without error, "
+        "at least over part of its range."
+    )
 
 
 def _noise(tip_variance: Any, data: Data) -> torch.Tensor | float:
@@ -102,14 +141,18 @@ def _noise(tip_variance: Any, data: Data) -> torch.Tensor | float:
 
 def _root_alone(family: Family) -> Optimum | None:
     """The paper's model of a binary trait has one parameter, and a shortcut to it."""
-    if not (isinstance(family, Diffusion) and family.discrete and len(family.parameters) == 1 and not family.data.weighted):
+    if not (
+        isinstance(family, Diffusion) and family.discrete and len(family.parameters) == 1 and not family.data.weighted
+    ):
         return None
     if not isinstance(family.method, Spectral | None) or not family.data.y.is_cpu:
         return None
     solver, unit = _solver_at(family, np.zeros(1)), math.sqrt(family.data.tree.height)
     if (best := best_root(*solver.source())) is None:
         return None
-    return Optimum(np.array([best.shift / unit]), math.nan, np.array([[1 / (best.curvature * unit**2)]]), np.array([False]), True)
+    return Optimum(
+        np.array([best.shift / unit]), math.nan, np.array([[1 / (best.curvature * unit**2)]]), np.array([False]), True
+    )
 
 
 def _solver_at(family: Family, point: np.ndarray) -> Any:
@@ -125,4 +168,8 @@ def _why_impossible(family: Family) -> str:
         task, problem = _solver_at(plain, plain.starts()[0]).source()
         planner = make_planner(task, problem.pack())
         list(planner)
-    return impossible(planner.report.conflicts) if planner.report.conflicts else "The likelihood is 0 wherever the search began."
+    return (
+        impossible(planner.report.conflicts)
+        if planner.report.conflicts
+        else "The likelihood is 0 wherever the search began."
+    )

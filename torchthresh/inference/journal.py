@@ -39,9 +39,14 @@ class Journal:
         with path.open("rb") as file:
             header = _parse(file.readline(1000))
             if header.get("format") != FORMAT:
-                raise ValueError(f"{path} exists, and is not a torchthresh run. Choose another file to keep results in.")
+                raise ValueError(
+                    f"{path} exists, and is not a torchthresh run. Choose another file to keep results in."
+                )
             if header.get("version") != VERSION:
-                raise ValueError(f"{path} has format version {header.get('version')}, and this release reads {VERSION}. Upgrade torchthresh.")
+                raise ValueError(
+                    f"{path} has format version {header.get('version')}, and this release reads {VERSION}. "
+                    "Upgrade torchthresh."
+                )
             line = b"\n"
             for line in file:
                 # A line that was cut short when a run was stopped is simply done again.

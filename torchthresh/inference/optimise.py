@@ -30,7 +30,13 @@ class Search:
             exact to rounding and made of many small steps.
     """
 
-    def __init__(self, function: Callable[[Tensor], Tensor], bounds: np.ndarray, device: torch.device, by_differences: bool = False) -> None:
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor],
+        bounds: np.ndarray,
+        device: torch.device,
+        by_differences: bool = False,
+    ) -> None:
         self.function, self.bounds, self.device, self.by_differences = function, bounds, device, by_differences
 
     def value(self, point: np.ndarray) -> float:
@@ -65,7 +71,11 @@ class Search:
         def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
             value, slope = (first, gradient) if np.array_equal(point, start) else self.value_and_gradient(point)
             # The line search cannot back away from an infinity.
-            return ((first - value) / scale, -slope / scale) if np.isfinite(value + slope.sum()) else (1.0, np.zeros_like(point))
+            return (
+                ((first - value) / scale, -slope / scale)
+                if np.isfinite(value + slope.sum())
+                else (1.0, np.zeros_like(point))
+            )
 
         options = {"ftol": 1e-10 / scale, "gtol": 1e-5 / scale, "maxiter": 500, "maxcor": 20}
         found = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=self.bounds, options=options)
@@ -87,7 +97,10 @@ class Search:
             curvature = -self._hessian(point, np.flatnonzero(free))
             if not (np.isfinite(curvature).all() and (np.linalg.eigvalsh(curvature) > 1e-7).all()):
                 # On a ridge there is an optimum, but no standard error.
-                covariance[:], converged = np.nan, bool(np.isfinite(value) and np.abs(gradient[free]).max(initial=0) < 1e-4)
+                covariance[:], converged = (
+                    np.nan,
+                    bool(np.isfinite(value) and np.abs(gradient[free]).max(initial=0) < 1e-4),
+                )
                 break
             covariance[:] = 0.0
             covariance[np.ix_(free, free)] = np.linalg.inv(curvature)
@@ -103,7 +116,10 @@ class Search:
         """From differences of the gradient, which cost less time and memory on a large tree than second derivatives."""
         rows = []
         for at in free:
-            ends = [np.where(np.arange(len(point)) == at, point + side, point).clip(*self.bounds.T) for side in (-_STEP, _STEP)]
+            ends = [
+                np.where(np.arange(len(point)) == at, point + side, point).clip(*self.bounds.T)
+                for side in (-_STEP, _STEP)
+            ]
             (first, low), (second, high) = map(self.value_and_gradient, ends)
             rows.append((high - low)[free] / (ends[1] - ends[0])[at] * (1 if np.isfinite(first + second) else np.nan))
         hessian = np.array(rows).reshape(len(free), len(free))

@@ -48,14 +48,18 @@ class RegressionPosterior:
         return self.model.describe_priors()
 
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
-        """For each parameter: `mean`, `sd`, the central interval's `lower` and `upper`, `ess`, and `r_hat` under NUTS."""
+        """By parameter: `mean`, `sd`, the central interval's `lower` and `upper`, `ess`, and `r_hat` under NUTS."""
         import pandas as pd
 
         rows = {}
         for name, draws in self.samples.items():
             draws = draws.cpu()
             ends = draws.quantile(draws.new_tensor([(1 - level) / 2, (1 + level) / 2])).tolist()
-            mixing = (self._effective_size, math.nan) if self._effective_size else (float(effective_sample_size(draws)), float(split_gelman_rubin(draws)))
+            mixing = (
+                (self._effective_size, math.nan)
+                if self._effective_size
+                else (float(effective_sample_size(draws)), float(split_gelman_rubin(draws)))
+            )
             rows[name] = [float(draws.mean()), float(draws.std()), *ends, *mixing]
         return pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "lower", "upper", "ess", "r_hat"])
 
@@ -66,7 +70,10 @@ class RegressionPosterior:
     def ancestral(self, draws: int = 200) -> AveragedAncestors:
         """Ancestral liabilities and states, and predictions for missing tips, averaged over about this many draws."""
         stride = max(1, self._sites["intercept"].numel() // draws)
-        return average_ancestral(self.model.distribution({name: site.flatten()[::stride] for name, site in self._sites.items()}), self.model._data.y)
+        return average_ancestral(
+            self.model.distribution({name: site.flatten()[::stride] for name, site in self._sites.items()}),
+            self.model._data.y,
+        )
 
     def to_arviz(self) -> Any:
         """With each tip's leave-one-out log probability as the pointwise log-likelihood."""
@@ -80,14 +87,21 @@ class _Unconstrained:
         self.model, self.maps = model, {name: biject_to(prior.support) for name, prior in model.priors.items()}
 
     def sites(self, point: Tensor) -> dict[str, Tensor]:
-        return {name: self.maps[name](u * self.model._units[name]) for name, u in zip(self.maps, point.unbind(-1), strict=True)}
+        return {
+            name: self.maps[name](u * self.model._units[name])
+            for name, u in zip(self.maps, point.unbind(-1), strict=True)
+        }
 
     def point(self, sites: Mapping[str, float], otherwise: Tensor) -> Tensor:
         if unknown := sites.keys() - self.maps.keys():
             raise ValueError(f"init names {listed(unknown)}, but the sites are {listed(self.maps, 20)}.")
         point = otherwise.clone()
         for at, name in enumerate(self.maps):
-            point[at] = self.maps[name].inv(point.new_tensor(sites[name])) / self.model._units[name] if name in sites else point[at]
+            point[at] = (
+                self.maps[name].inv(point.new_tensor(sites[name])) / self.model._units[name]
+                if name in sites
+                else point[at]
+            )
         return point
 
     def __call__(self, point: Tensor) -> Tensor:
@@ -96,7 +110,11 @@ class _Unconstrained:
             return point.sum(-1) * torch.nan
         total = self.model._data.score(self.model.distribution(sites, validate_args=False))
         for (name, value), u in zip(sites.items(), point.unbind(-1), strict=True):
-            total = total + self.model.priors[name].log_prob(value) + self.maps[name].log_abs_det_jacobian(u * self.model._units[name], value)
+            total = (
+                total
+                + self.model.priors[name].log_prob(value)
+                + self.maps[name].log_abs_det_jacobian(u * self.model._units[name], value)
+            )
         return total
 
 
@@ -139,7 +157,11 @@ def regress(
         if method == "importance":
             with progress_bar("Weighting draws", num_chains * num_samples, progress) as tick:
                 weighted = samplers.importance(density, laplace, num_chains * num_samples, tick)
-        trusted = weighted is not None and weighted.pareto_k <= _WORST_K and weighted.effective_size >= _LEAST_EFFICIENCY * len(weighted.weights)
+        trusted = (
+            weighted is not None
+            and weighted.pareto_k <= _WORST_K
+            and weighted.effective_size >= _LEAST_EFFICIENCY * len(weighted.weights)
+        )
         if weighted is not None and trusted:
             points = weighted.resampled()[None]
         else:
@@ -149,7 +171,9 @@ def regress(
             points, divergences = torch.stack([draws for draws, _ in chains]), sum(count for _, count in chains)
     sites, pareto_k = density.sites(points), None if weighted is None else weighted.pareto_k
     size = weighted.effective_size if weighted is not None and trusted else None
-    posterior = RegressionPosterior(model, model.parameters(sites), "importance" if trusted else "nuts", divergences, pareto_k, sites, size)
+    posterior = RegressionPosterior(
+        model, model.parameters(sites), "importance" if trusted else "nuts", divergences, pareto_k, sites, size
+    )
     _review(posterior, density, points)
     return posterior
 
@@ -161,8 +185,15 @@ def _review(posterior: RegressionPosterior, density: Callable[[Tensor], Tensor],
     if posterior.method != "nuts":
         return
     if posterior.pareto_k is not None:
-        warn(f"The importance weights were too uneven (Pareto k {posterior.pareto_k:.2f}), so NUTS was used instead.", FitWarning)
+        warn(
+            f"The importance weights were too uneven (Pareto k {posterior.pareto_k:.2f}), so NUTS was used instead.",
+            FitWarning,
+        )
     if posterior.divergences:
-        warn(f"NUTS had {posterior.divergences} divergent steps, so the draws may be biased. Try more warmup or tighter priors.", FitWarning)
+        warn(
+            f"NUTS had {posterior.divergences} divergent steps, so the draws may be biased. "
+            "Try more warmup or tighter priors.",
+            FitWarning,
+        )
     if unmixed := [name for name, draws in posterior.samples.items() if not split_gelman_rubin(draws) < _WORST_R_HAT]:
         warn(f"R-hat is above {_WORST_R_HAT} for {listed(unmixed)}. Draw more samples.", FitWarning)

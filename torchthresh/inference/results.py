@@ -18,7 +18,12 @@ if TYPE_CHECKING:
 
 def search_for(family: Family) -> Search:
     bounds = [(0.0, 0.0) if each.name in family.fixed else each.bounds for each in family.parameters]
-    return Search(family.log_likelihood, np.array(bounds, dtype=np.float64), family.data.y.device, isinstance(family, Markov) and len(bounds) <= 2)
+    return Search(
+        family.log_likelihood,
+        np.array(bounds, dtype=np.float64),
+        family.data.y.device,
+        isinstance(family, Markov) and len(bounds) <= 2,
+    )
 
 
 def maximise(family: Family) -> Optimum:
@@ -34,7 +39,8 @@ class Fit:
 
     Attributes:
         params: The estimates. For an ordered trait, `thresholds` is a list that starts with the fixed 0.
-        std_errors: From the curvature of the log-likelihood. NaN on a bound, or where the data cannot tell parameters apart.
+        std_errors: From the curvature of the log-likelihood. NaN on a bound, or where the data cannot tell parameters
+            apart.
         num_observed: The tips with data, which is the sample size in `aicc` and `bic`.
         on_bound: Parameters whose optimum is at the end of their range.
         distribution: The model at the estimates.
@@ -68,7 +74,18 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the distribution, as plain values."""
-        names = "model", "params", "std_errors", "log_likelihood", "num_params", "num_observed", "aic", "aicc", "bic", "converged"
+        names = (
+            "model",
+            "params",
+            "std_errors",
+            "log_likelihood",
+            "num_params",
+            "num_observed",
+            "aic",
+            "aicc",
+            "bic",
+            "converged",
+        )
         return {name: getattr(self, name) for name in names} | {"on_bound": list(self.on_bound)}
 
     def estimates(self) -> dict[str, tuple[float, float]]:
@@ -113,7 +130,7 @@ class Fit:
         return end(limits[0], -1), end(limits[1], 1)
 
     def lr_tests(self) -> "pd.DataFrame":
-        """For each covariate, the likelihood-ratio test against the model without it: `statistic`, `df` and `p_value`."""
+        """The likelihood-ratio test for dropping each covariate: `statistic`, `df` and `p_value`."""
         import pandas as pd
         from scipy.special import chdtrc
 
@@ -126,7 +143,9 @@ class Fit:
     def _index(self, name: str) -> int:
         names = [each.name for each in self._family.parameters]
         if name not in names:
-            raise ValueError(f"The model has no parameter {name!r}.{suggestion(name, names)} It has {listed(names, 20)}.")
+            raise ValueError(
+                f"The model has no parameter {name!r}.{suggestion(name, names)} It has {listed(names, 20)}."
+            )
         return names.index(name)
 
     def _holding(self, held: dict[str, float]) -> float:
@@ -149,27 +168,55 @@ def summarise(model: str, family: Family, optimum: Optimum) -> Fit:
     steps = 1e-6 * torch.eye(len(point), dtype=point.dtype, device=point.device)
     ahead, behind = (torch.stack(list(family.values(point + side).values())).cpu().numpy() for side in (steps, -steps))
     jacobian = (ahead - behind) / 2e-6
-    errors = np.where(optimum.on_bound, np.nan, np.sqrt(np.einsum("ij,jk,ik->i", jacobian, optimum.covariance, jacobian)))
+    errors = np.where(
+        optimum.on_bound, np.nan, np.sqrt(np.einsum("ij,jk,ik->i", jacobian, optimum.covariance, jacobian))
+    )
     on_bound = tuple(name for name, bound in zip(values, optimum.on_bound, strict=True) if bound)
     log_likelihood, converged = float(family.log_likelihood(point)), optimum.converged
     distribution = family.distribution(values, None)
     if model.endswith("jump"):
-        error = float(distribution.error_estimate(weights=data.y) if data.weighted else distribution.error_estimate(data.y))
+        error = float(
+            distribution.error_estimate(weights=data.y) if data.weighted else distribution.error_estimate(data.y)
+        )
         if not error < 1e-3:
             warn(f"The log-likelihood of {model} has not converged: refining it moves it by {error:.1g}.", FitWarning)
             converged = False
     if not optimum.converged:
-        warn(f"The search for the optimum of {model} did not converge. The data may say little about a parameter.", FitWarning)
+        warn(
+            f"The search for the optimum of {model} did not converge. The data may say little about a parameter.",
+            FitWarning,
+        )
     if on_bound:
-        warn(f"The optimum of {model} is on a bound for {listed(on_bound)}, so no standard error applies there.", FitWarning)
+        warn(
+            f"The optimum of {model} is on a bound for {listed(on_bound)}, so no standard error applies there.",
+            FitWarning,
+        )
     elif optimum.converged and np.isnan(errors).any():
         warn(f"These data cannot tell the parameters of {model} apart, so they have no standard errors.", FitWarning)
-    params, std_errors = _grouped({name: float(value) for name, value in values.items()}), _grouped(dict(zip(values, errors.tolist(), strict=True)))
-    return Fit(model, params, std_errors, log_likelihood, len(values), int(data.observed.sum()), converged, on_bound, distribution, family, optimum.point)
+    params, std_errors = (
+        _grouped({name: float(value) for name, value in values.items()}),
+        _grouped(dict(zip(values, errors.tolist(), strict=True))),
+    )
+    return Fit(
+        model,
+        params,
+        std_errors,
+        log_likelihood,
+        len(values),
+        int(data.observed.sum()),
+        converged,
+        on_bound,
+        distribution,
+        family,
+        optimum.point,
+    )
 
 
 def _grouped(flat: dict[str, float]) -> dict[str, Any]:
     """The root mean first, and the thresholds as one list."""
     thresholds = [value for name, value in flat.items() if name.startswith("thresholds[")]
-    others = sorted((item for item in flat.items() if not item[0].startswith("thresholds[")), key=lambda item: item[0] != "root_mean")
+    others = sorted(
+        (item for item in flat.items() if not item[0].startswith("thresholds[")),
+        key=lambda item: item[0] != "root_mean",
+    )
     return dict[str, Any](others) | ({"thresholds": [0.0, *thresholds]} if thresholds else {})

@@ -30,7 +30,9 @@ class Laplace(NamedTuple):
         search = Search(log_density, np.tile([-np.inf, np.inf], (len(start), 1)), start.device)
         found = search.finish(*search.climb(start.cpu().numpy()))
         if found.value == -math.inf:
-            raise ValueError("The data are impossible at the start. Do tips at distance 0 differ in state? Then give a tip_variance.")
+            raise ValueError(
+                "The data are impossible at the start. Do tips at distance 0 differ in state? Then give a tip_variance."
+            )
         covariance = found.covariance if np.isfinite(found.covariance).all() else np.eye(len(start))
         return cls(start.new_tensor(found.point), torch.linalg.cholesky(start.new_tensor(covariance)))
 
@@ -51,7 +53,9 @@ class Weighted(NamedTuple):
     def resampled(self) -> Tensor:
         """As many equally weighted draws, by systematic resampling, in random order."""
         count = len(self.weights)
-        places = (torch.arange(count, device=self.weights.device) + torch.rand((), device=self.weights.device).double()) / count
+        places = (
+            torch.arange(count, device=self.weights.device) + torch.rand((), device=self.weights.device).double()
+        ) / count
         chosen = torch.searchsorted(self.weights.cumsum(0), places).clamp(max=count - 1)
         return self.points[chosen[torch.randperm(count, device=chosen.device)]]
 
@@ -60,7 +64,10 @@ class Weighted(NamedTuple):
 def importance(log_density: LogDensity, laplace: Laplace, count: int, tick: Tick) -> Weighted:
     """A Student-t proposal, with Pareto-smoothed weights (Vehtari et al. 2024)."""
     size, degrees = len(laplace.mode), laplace.mode.new_tensor(_DEGREES)
-    white = laplace.mode.new_empty((count, size)).normal_() / (torch.distributions.Chi2(degrees).sample((count, 1)) / degrees).sqrt()
+    white = (
+        laplace.mode.new_empty((count, size)).normal_()
+        / (torch.distributions.Chi2(degrees).sample((count, 1)) / degrees).sqrt()
+    )
     points, values = laplace.colour(white), []
     for some in points.split(_BATCH):
         values.append(log_density(some).nan_to_num(-torch.inf, neginf=-torch.inf))
@@ -76,12 +83,22 @@ def importance(log_density: LogDensity, laplace: Laplace, count: int, tick: Tick
     return Weighted(points[order], weights / weights.sum(), float(k))
 
 
-def nuts(log_density: LogDensity, laplace: Laplace, start: Tensor | None, warmup: int, count: int, tick: Tick) -> tuple[Tensor, int]:
+def nuts(
+    log_density: LogDensity, laplace: Laplace, start: Tensor | None, warmup: int, count: int, tick: Tick
+) -> tuple[Tensor, int]:
     """One chain and its number of divergences. In whitened coordinates, warm-up has only the step size to learn."""
-    white = torch.randn_like(laplace.mode) if start is None else torch.linalg.solve(laplace.factor, start - laplace.mode)
+    white = (
+        torch.randn_like(laplace.mode) if start is None else torch.linalg.solve(laplace.factor, start - laplace.mode)
+    )
     with torch.no_grad():
         white = white if log_density(laplace.colour(white)).isfinite() else torch.zeros_like(white)
-    kernel = NUTS(potential_fn=lambda given: -log_density(laplace.colour(given["white"])), adapt_mass_matrix=False, max_tree_depth=8)
-    chain = MCMC(kernel, count, warmup, initial_params={"white": white}, disable_progbar=True, hook_fn=lambda *_: tick(1))
+    kernel = NUTS(
+        potential_fn=lambda given: -log_density(laplace.colour(given["white"])),
+        adapt_mass_matrix=False,
+        max_tree_depth=8,
+    )
+    chain = MCMC(
+        kernel, count, warmup, initial_params={"white": white}, disable_progbar=True, hook_fn=lambda *_: tick(1)
+    )
     chain.run()
     return laplace.colour(chain.get_samples()["white"]), len(chain._diagnostics[0]["divergences"])

@@ -23,8 +23,8 @@ class AveragedAncestors(NamedTuple):
 def average_ancestral(distribution: Any, y: Any) -> AveragedAncestors:
     """Average the ancestral posteriors over a distribution's batch::
 
-        draws = mcmc.get_samples()
-        average_ancestral(PhyloThreshold(tree, root_mean=draws["root"]), y).state_probs
+    draws = mcmc.get_samples()
+    average_ancestral(PhyloThreshold(tree, root_mean=draws["root"]), y).state_probs
     """
     posterior, count = distribution.ancestral(y), distribution.tree.num_nodes
     mean = variance = probs = None
@@ -66,4 +66,6 @@ def to_arviz(samples: Mapping[str, Tensor], distribution: Any, y: Any, name: str
     tips = [tip for tip, seen in zip(distribution.tree.tip_names, observed.tolist(), strict=True) if seen]
     labels = {"coords": {"tip": tips}, "dims": {name: ["tip"]}}
     # From version 1, from_dict takes the groups as one nested dict.
-    return arviz.from_dict(**groups, **labels) if arviz.__version__.startswith("0.") else arviz.from_dict(groups, **labels)
+    return (
+        arviz.from_dict(**groups, **labels) if arviz.__version__.startswith("0.") else arviz.from_dict(groups, **labels)
+    )

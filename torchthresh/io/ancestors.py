@@ -19,7 +19,10 @@ def node_values(tree: Tree, posterior: Any, name: str) -> np.ndarray | None:
     if (values := getattr(posterior, name, None)) is None:
         return None
     if values.dim() != 1 + (name == "state_probs") or len(values) != tree.num_nodes:
-        raise ValueError(f"posterior must be for this tree and have no batch, but its {name} has shape {tuple(values.shape)}. See average_ancestral.")
+        raise ValueError(
+            f"posterior must be for this tree and have no batch, but its {name} has shape {tuple(values.shape)}. "
+            "See average_ancestral."
+        )
     return values.detach().double().cpu().numpy()
 
 
@@ -30,7 +33,9 @@ def state_names(states: Sequence[str] | None, count: int) -> list[str]:
 
 
 @torch.no_grad()
-def ancestral_table(tree: Tree, posterior: Any, states: Sequence[str] | None = None, level: float = 0.95) -> "pd.DataFrame":
+def ancestral_table(
+    tree: Tree, posterior: Any, states: Sequence[str] | None = None, level: float = 0.95
+) -> "pd.DataFrame":
     """A row for each node, keyed by its clade: the common ancestor of `first_tip` and `last_tip`, with `num_tips`.
 
     The other columns are whichever the posterior has of `mean`, `sd`, the central interval's `lower` and `upper`, and
@@ -39,26 +44,43 @@ def ancestral_table(tree: Tree, posterior: Any, states: Sequence[str] | None = N
     import pandas as pd
 
     first, last = np.array(tree.tip_names, dtype=object)[np.array(convert.spanning_tips(tree.parents)).T]
-    columns: dict[str, Any] = {"node": np.arange(tree.num_nodes), "first_tip": first, "last_tip": last, "num_tips": tip_ranges(tree)[1], "depth": tree.depths}
+    columns: dict[str, Any] = {
+        "node": np.arange(tree.num_nodes),
+        "first_tip": first,
+        "last_tip": last,
+        "num_tips": tip_ranges(tree)[1],
+        "depth": tree.depths,
+    }
     if (variance := node_values(tree, posterior, "variance")) is not None:
         columns |= {"mean": node_values(tree, posterior, "mean"), "sd": np.sqrt(variance)}
     if hasattr(posterior, "quantile"):
-        columns["lower"], columns["upper"] = posterior.quantile([(1 - level) / 2, (1 + level) / 2]).double().cpu().numpy().T
+        columns["lower"], columns["upper"] = (
+            posterior.quantile([(1 - level) / 2, (1 + level) / 2]).double().cpu().numpy().T
+        )
     if (probs := node_values(tree, posterior, "state_probs")) is not None:
-        columns |= {f"prob_{name}": column for name, column in zip(state_names(states, probs.shape[1]), probs.T, strict=True)}
+        columns |= {
+            f"prob_{name}": column for name, column in zip(state_names(states, probs.shape[1]), probs.T, strict=True)
+        }
     return pd.DataFrame(columns)
 
 
 def to_nexus(tree: Tree, table: "pd.DataFrame") -> str:
-    """The tree with an `ancestral_table`'s results at its nodes, in the style of BEAST, which FigTree and ggtree read."""
-    results = table.drop(columns=["node", "first_tip", "last_tip", "num_tips", "depth"], errors="ignore").select_dtypes("number")
+    """The tree with an `ancestral_table`'s results at its nodes, in BEAST's style, for FigTree and ggtree."""
+    results = table.drop(columns=["node", "first_tip", "last_tip", "num_tips", "depth"], errors="ignore").select_dtypes(
+        "number"
+    )
     if len(results) != tree.num_nodes:
-        raise ValueError(f"table must have a row for each of the tree's {tree.num_nodes} nodes, but has {len(results)}.")
+        raise ValueError(
+            f"table must have a row for each of the tree's {tree.num_nodes} nodes, but has {len(results)}."
+        )
     keys: list[str] = []
     for name in results:
         key = re.sub(r"[^A-Za-z0-9_]", "_", str(name))
         keys.append(f"{key}_{len(keys)}" if key in keys else key)
-    comments = ["[&" + ",".join(f"{key}={value:.8g}" for key, value in zip(keys, row, strict=True)) + "]" for row in results.to_numpy().tolist()]
+    comments = [
+        "[&" + ",".join(f"{key}={value:.8g}" for key, value in zip(keys, row, strict=True)) + "]"
+        for row in results.to_numpy().tolist()
+    ]
     labels, numbers = [convert.quoted(name) for name in tree.tip_names], [str(tip + 1) for tip in range(tree.num_tips)]
     lines = [
         "#NEXUS\n\nBegin taxa;",

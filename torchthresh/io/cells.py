@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Container
 
 _MISSING = {"", "na", "?", "-", "n/a", "#n/a", "nan", "null", "<na>", ".", "\u2013", "\u2014"}
@@ -11,7 +12,7 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
 def tidy(cell: str) -> str:
-    return " ".join(cell.replace("\u2212", "-").replace("\u200b", "").split())
+    return " ".join(unicodedata.normalize("NFC", cell).replace("\u2212", "-").replace("\u200b", "").split())
 
 
 def is_missing(cell: str) -> bool:

@@ -59,8 +59,16 @@ def _parse(commands: dict[str, str], num_taxa: int) -> _Rows:
     form = re.sub(r"(?i)datatype\s*=\s*restriction", "datatype=standard", commands.get("format", ""))
     form = re.sub(r"(?i)interleave\s*=\s*(yes|no)", lambda found: "interleave" * (found[1].lower() == "yes"), form)
     if re.search(r"(?i)datatype\s*=\s*mixed|\btranspose\b", form):
-        raise ValueError("mixed and transposed matrices are not read. Export the morphological characters on their own.")
-    block = f"#NEXUS\nbegin data;\ndimensions ntax={num_taxa} nchar={count[1]};\nformat {form};\nmatrix {commands['matrix']}\n;\nend;"
+        raise ValueError(
+            "mixed and transposed matrices are not read. Export the morphological characters on their own."
+        )
+    cells = commands["matrix"]
+    if re.search(r"(?i)datatype\s*=\s*continuous", form):
+        # DendroPy takes only numbers there.
+        cells = re.sub(r"(?<=\s)[?-](?=\s|$)", "nan", cells)
+    block = (
+        f"#NEXUS\nbegin data;\ndimensions ntax={num_taxa} nchar={count[1]};\nformat {form};\nmatrix {cells}\n;\nend;"
+    )
     try:
         matrix = dendropy.DataSet.get(file=io.StringIO(block), schema="nexus").char_matrices[0]
     except Exception as error:  # On broken files DendroPy raises built-in errors as well as its own.

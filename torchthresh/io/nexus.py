@@ -41,7 +41,9 @@ def statements(text: str) -> Iterator[str]:
 
 def without_comments(text: str) -> str:
     """Keep only the comments that say whether a tree is rooted."""
-    return _PIECE.sub(lambda found: "" if found[0][0] == "[" and found[0].upper() not in ("[&U]", "[&R]") else found[0], text)
+    return _PIECE.sub(
+        lambda found: "" if found[0][0] == "[" and found[0].upper() not in ("[&U]", "[&R]") else found[0], text
+    )
 
 
 def commands(text: str) -> Iterator[Command]:
@@ -83,7 +85,9 @@ def trees(text: str) -> Iterator[tuple[str, dict[str, str]]]:
     for block, name, body in commands(text):
         if (block, name) == ("taxa", "taxlabels"):
             labels = [label for label, _ in tokens(body)]
-            numbered = {str(number): label for number, label in enumerate(labels, start=1)} | {label: label for label in labels}
+            numbered = {str(number): label for number, label in enumerate(labels, start=1)} | {
+                label: label for label in labels
+            }
         elif (block, name) == ("trees", "begin"):
             names = numbered
         elif (block, name) == ("trees", "translate"):
@@ -93,7 +97,7 @@ def trees(text: str) -> Iterator[tuple[str, dict[str, str]]]:
                     f"the translate table has the entry {' '.join(broken[0])[:60]!r}, which is not a key and a name. "
                     "Quote names that hold spaces or punctuation."
                 )
-            names = {key: label for key, label in pairs}
+            names = {pair[0]: pair[1] for pair in pairs}
         elif block == "trees" and name in ("tree", "utree"):
             start = _TREE_START.match(body)
             yield body[start.end() if start else 0 :], names

@@ -51,7 +51,9 @@ def plain(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    return value if isinstance(value, str | int | None) else os.fspath(value) if isinstance(value, os.PathLike) else None
+    return (
+        value if isinstance(value, str | int | None) else os.fspath(value) if isinstance(value, os.PathLike) else None
+    )
 
 
 def to_json(value: Any, **options: Any) -> str:
@@ -59,10 +61,14 @@ def to_json(value: Any, **options: Any) -> str:
 
 
 def to_csv(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front, which `read_traits` ignores in a name."""
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front, which `read_traits` ignores in a
+    name.
+    """
 
     def cell(value: Any) -> Any:
-        risky = isinstance(value, str) and (value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r")))
+        risky = isinstance(value, str) and (
+            value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
+        )
         return "'" + value if risky else plain(value)
 
     text = io.StringIO()

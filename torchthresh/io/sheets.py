@@ -13,7 +13,9 @@ from torchthresh.io.table import Table
 from torchthresh.messages import DataWarning, counted, listed, warn
 
 Rows = list[list[str]]
-_TAXON_HEADERS = re.compile(r"(species|taxon|taxa|tip|otu|label|name|binomial|scientific)s?([ ._]?(name|label|id)s?)?", re.IGNORECASE)
+_TAXON_HEADERS = re.compile(
+    r"(species|taxon|taxa|tip|otu|label|name|binomial|scientific)s?([ ._]?(name|label|id)s?)?", re.IGNORECASE
+)
 _SPACES = " "
 
 
@@ -50,7 +52,9 @@ def workbook_sheets(data: bytes, wanted: str | None) -> Iterator[Sheet]:
         raise ValueError(f"there is no sheet {wanted!r}. The sheets are {listed(book.sheetnames)}.")
     for sheet in book.worksheets if wanted is None else [book[wanted]]:
         sheet.reset_dimensions()
-        yield Sheet([[_text(value) for value in row] for row in sheet.iter_rows(values_only=True)], name=sheet.title)
+        rows = [[_text(value) for value in row] for row in sheet.iter_rows(values_only=True)]
+        width = max(map(len, rows), default=0)
+        yield Sheet([row + [""] * (width - len(row)) for row in rows], name=sheet.title)
 
 
 def frame_table(frame: Any, tips: TipMatcher, species: str | None) -> Table:
@@ -90,8 +94,9 @@ def best_table(sheets: list[Sheet], tips: TipMatcher, species: str | None) -> Ta
     best = [sheet for sheet, score in zip(sheets, scores, strict=True) if score == max(scores)]
     if best[0].name and len(best) > 1:
         warn(
-            f"Sheets {listed(sheet.name for sheet in best)} all name the tips, and the first is read. Give sheet for another.",
-            DataWarning
+            f"Sheets {listed(sheet.name for sheet in best)} all name the tips, and the first is read. "
+            "Give sheet for another.",
+            DataWarning,
         )
     table = _sheet_table(best[0].rows, tips, species)
     table.decimal_comma = best[0].decimal_comma
@@ -128,7 +133,9 @@ def _sheet_table(rows: Rows, tips: TipMatcher, species: str | None) -> Table:
     for line, row in lines[start + 1 :]:
         if row == header:
             continue
-        if any(row[len(header) :]) or any("\n" in cell and tips.find(re.split(r"[,;\t|]", cell.split("\n")[1])[0]) >= 0 for cell in row):
+        if any(row[len(header) :]) or any(
+            "\n" in cell and tips.find(re.split(r"[,;\t|]", cell.split("\n")[1])[0]) >= 0 for cell in row
+        ):
             raise ValueError(
                 f"row {line} does not fit the header's {counted(len(header), 'column')}. "
                 "Quote cells that hold the separator, and close every quote."
@@ -147,7 +154,10 @@ def _filled(row: list[str]) -> int:
 
 
 def _header_row(above: Rows, body: Rows, taxa: int) -> int | None:
-    """Of the rows above the first tip's, which is the header. The others are titles, or taxa that are not in the tree."""
+    """Of the rows above the first tip's, which is the header.
+
+    The others are titles, or taxa that are not in the tree.
+    """
     width = Counter(map(_filled, body)).most_common(1)[0][0]
     seen = [{row[column] for row in body if column < len(row)} for column in range(max(map(len, body)))]
 
@@ -159,7 +169,11 @@ def _header_row(above: Rows, body: Rows, taxa: int) -> int | None:
         ]
         return len(row) >= width and taxa < len(row) and bool(row[taxa]) and 2 * sum(alike) > len(alike)
 
-    named = [at for at, row in enumerate(above) if _filled(row) > 1 and any(map(_TAXON_HEADERS.fullmatch, row[max(0, taxa - 1) : taxa + 1]))]
+    named = [
+        at
+        for at, row in enumerate(above)
+        if _filled(row) > 1 and any(map(_TAXON_HEADERS.fullmatch, row[max(0, taxa - 1) : taxa + 1]))
+    ]
     others = [at for at, row in enumerate(above) if not like_data(row) and not row[0].startswith("#")]
     full = [at for at in others if _filled(above[at]) >= width]
     for candidates in named[-1:], full, others[-1:], [at for at, row in enumerate(above) if _filled(row) >= width]:
@@ -171,7 +185,9 @@ def _header_row(above: Rows, body: Rows, taxa: int) -> int | None:
 def _taxon_column(header: list[str], rows: Rows, tips: TipMatcher, species: str | None) -> int:
     if species is not None:
         if species not in header:
-            raise ValueError(f"there is no column {species!r} to take species from. The columns are {listed(header, 20)}.")
+            raise ValueError(
+                f"there is no column {species!r} to take species from. The columns are {listed(header, 20)}."
+            )
         return header.index(species)
     found = tips_found(rows, tips)
     if not any(found):
@@ -179,7 +195,9 @@ def _taxon_column(header: list[str], rows: Rows, tips: TipMatcher, species: str 
     best = [column for column, count in enumerate(found) if count == max(found)]
     best = [column for column in best if _TAXON_HEADERS.fullmatch(header[column])] or best
     if any(tips.find(row[column]) != tips.find(row[best[0]]) for column in best[1:] for row in rows):
-        raise ValueError(f"columns {listed(header[column] for column in best)} all name the tips. Give species to choose.")
+        raise ValueError(
+            f"columns {listed(header[column] for column in best)} all name the tips. Give species to choose."
+        )
     return best[0]
 
 

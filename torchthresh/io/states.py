@@ -5,13 +5,23 @@ from collections.abc import Iterable, Mapping, Sequence
 from torchthresh.io import cells
 from torchthresh.messages import DataWarning, listed, suggestion, warn
 
-_NATURAL_PAIRS = [("0", "1"), ("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"), ("absent", "present"), ("absence", "presence")]
+_NATURAL_PAIRS = [
+    ("0", "1"),
+    ("no", "yes"),
+    ("n", "y"),
+    ("false", "true"),
+    ("f", "t"),
+    ("absent", "present"),
+    ("absence", "presence"),
+]
 _MAX_STATES = 50
 
 
 def given_states(states: str | Iterable[object]) -> list[str]:
     """The user's list, in canonical form."""
-    names = [cells.canonical(cells.tidy(str(state))) for state in (states.split(",") if isinstance(states, str) else states)]
+    names = [
+        cells.canonical(cells.tidy(str(state))) for state in (states.split(",") if isinstance(states, str) else states)
+    ]
     if len(set(names)) < len(names) or not names:
         raise ValueError(f"states must list each state once, lowest first, not {listed(names, 20) or 'nothing'}.")
     return names
@@ -42,7 +52,7 @@ def natural_order(found: Iterable[str]) -> list[str]:
         warn(
             f"Its codes skip some numbers, so {listed((name for _, name in ordered), 12)} become the states from 0 to "
             f"{len(ordered) - 1}. Give states to choose otherwise.",
-            DataWarning
+            DataWarning,
         )
     return [name for _, name in ordered]
 
@@ -54,7 +64,9 @@ def code_tips(
     distinct = list(dict.fromkeys(column))
     if states is None:
         if {"+", "-"} <= set(distinct):
-            raise ValueError("it holds both '+' and '-', but '-' means missing. If it is a state, give states=['-', '+'].")
+            raise ValueError(
+                "it holds both '+' and '-', but '-' means missing. If it is a state, give states=['-', '+']."
+            )
         found = {cell: cells.alternatives(cell) for cell in distinct}
         if not any(found.values()):
             raise ValueError("every tip is missing.")
@@ -68,7 +80,9 @@ def code_tips(
         known = {symbol.casefold() for symbol in symbols}
         found = {cell: cells.alternatives(cell, known) for cell in distinct}
 
-    index = {symbol.casefold(): at for at, symbol in enumerate(symbols)} | {symbol: at for at, symbol in enumerate(symbols)}
+    index = {symbol.casefold(): at for at, symbol in enumerate(symbols)} | {
+        symbol: at for at, symbol in enumerate(symbols)
+    }
     codes = {}
     for cell, allowed in found.items():
         for state in allowed:

@@ -44,8 +44,8 @@ def read_bytes(path: PathLike, first: int | None = None) -> bytes:
     return b"".join(pieces)
 
 
-def unicode_encoding(data: bytes) -> str | None:
-    """The Unicode encoding that the bytes are marked with or plainly have, if any."""
+def marked_encoding(data: bytes) -> str | None:
+    """The Unicode encoding that the first bytes show, if any."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -53,10 +53,25 @@ def unicode_encoding(data: bytes) -> str | None:
     for zeros, encoding in (start[1::2], "utf-16-le"), (start[::2], "utf-16-be"):
         if zeros.count(0) > len(zeros) / 2:
             return encoding
+    return None
+
+
+def unicode_encoding(data: bytes) -> str | None:
+    """The Unicode encoding that the bytes are marked with or plainly have, if any."""
+    if encoding := marked_encoding(data):
+        return encoding
     try:
         data.decode("utf-8")
-    except UnicodeDecodeError:
-        return None
+    except UnicodeDecodeError as error:
+        # Text in a code page seldom holds valid UTF-8 by chance, so more of that than of faults means damage.
+        text = data.decode("utf-8", "replace")
+        faults = text.count("\ufffd")
+        if len(text) - len(text.encode("ascii", "ignore")) < 2 * faults:
+            return None
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"it is UTF-8, but line {line} has a byte that is not. Retype that line, or give its encoding."
+        ) from None
     return "utf-8"
 
 
@@ -78,9 +93,7 @@ def decode(data: bytes, encoding: str | None = None) -> str:
 
 
 def assume(code_page: str) -> str:
-    warn(
-        f"It is not Unicode, and is read as {code_page}. If names look wrong, save it as UTF-8.", DataWarning
-    )
+    warn(f"It is not Unicode, and is read as {code_page}. If names look wrong, save it as UTF-8.", DataWarning)
     return code_page
 
 

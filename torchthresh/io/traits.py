@@ -58,8 +58,9 @@ class Traits:
             _, codes = self._coded(column, states)
             if ambiguous := [name for name, code in zip(self.tip_names, codes, strict=True) if len(code) > 1]:
                 warn(
-                    f"Ambiguous tips are taken as missing: {listed(ambiguous)}. Use weights to keep what is known of them.",
-                    DataWarning
+                    f"Ambiguous tips are taken as missing: {listed(ambiguous)}. "
+                    "Use weights to keep what is known of them.",
+                    DataWarning,
                 )
         return torch.tensor([code[0] if len(code) == 1 else torch.nan for code in codes], dtype=torch.float64)
 
@@ -74,7 +75,8 @@ class Traits:
             weights = torch.where(given.isnan().all(-1, keepdim=True), 1.0, given)
             if (bad := ~((weights >= 0).all(-1) & (weights > 0).any(-1))).any():
                 raise ValueError(
-                    f"{self._source}: the weights of tip {self.tip_names[int(bad.nonzero()[0])]!r} must be at least 0 and "
+                    f"{self._source}: "
+                    f"the weights of tip {self.tip_names[int(bad.nonzero()[0])]!r} must be at least 0 and "
                     "not all 0, or else all missing."
                 )
             return weights
@@ -118,7 +120,8 @@ class Traits:
         if self._table.numbered and column.isdigit() and 1 <= int(column) <= len(names):
             return names[int(column) - 1]
         raise ValueError(
-            f"{self._source} has no column {column!r}.{suggestion(column, names)} Its columns are {listed(names, 20) or 'none'}."
+            f"{self._source} has no column {column!r}.{suggestion(column, names)} Its columns are "
+            f"{listed(names, 20) or 'none'}."
         )
 
     def _cells(self, column: str) -> list[str]:
@@ -126,7 +129,9 @@ class Traits:
         return [values[row] if row >= 0 else "" for row in self._rows]
 
     def _coded(self, column: str, states: States) -> tuple[list[str], list[list[int]]]:
-        return code_tips(self._cells(column), self.tip_names, states, self._table.state_labels.get(self._name(column), {}))
+        return code_tips(
+            self._cells(column), self.tip_names, states, self._table.state_labels.get(self._name(column), {})
+        )
 
     def _numbers(self, texts: list[str]) -> list[float]:
         commas = [text for text in texts if cells.has_decimal_comma(text)]
@@ -134,15 +139,22 @@ class Traits:
             mixed = any("." in text and cells.number(text) is not None for text in texts)
             if mixed or (all(map(cells.could_be_thousands, commas)) and not self._table.decimal_comma):
                 raise ValueError(
-                    f"the comma in {commas[0]!r}, at tip {self.tip_names[texts.index(commas[0])]!r}, may mark decimals or "
+                    f"the comma in {commas[0]!r}, at tip {self.tip_names[texts.index(commas[0])]!r}, "
+                    "may mark decimals or "
                     "thousands. Give decimal=',' or decimal='.' (--decimal), or save numbers without separators."
                 )
         mark = self._decimal or ("," if commas else ".")
         values = []
         for name, text in zip(self.tip_names, texts, strict=True):
-            value = np.nan if cells.is_missing(text) else cells.number(cells.with_decimal_point(text, mark, self._decimal is not None))
+            value = (
+                np.nan
+                if cells.is_missing(text)
+                else cells.number(cells.with_decimal_point(text, mark, self._decimal is not None))
+            )
             if value is None:
-                raise ValueError(f"tip {name!r} has {text!r}, which is not a number. Correct it, or write NA if it is missing.")
+                raise ValueError(
+                    f"tip {name!r} has {text!r}, which is not a number. Correct it, or write NA if it is missing."
+                )
             values.append(value)
         return values
 
@@ -219,7 +231,8 @@ def _match(table: Table, tips: TipMatcher) -> tuple[list[int], tuple[str, ...]]:
                 first, second = values[rows[tip]], values[row]
                 if set(cells.alternatives(first)) != set(cells.alternatives(second)):
                     raise ValueError(
-                        f"two rows for {tips.tip_names[tip]!r} disagree in column {column!r}: {first!r} and {second!r}. "
+                        f"two rows for {tips.tip_names[tip]!r} disagree in column {column!r}: "
+                        f"{first!r} and {second!r}. "
                         "Keep one row for each tip. A tip with two states can be written as 0/1."
                     )
     if max(rows) < 0:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchthresh.io import nexus
-from torchthresh.io.text import PathLike, about, decode, read_bytes, unicode_encoding
+from torchthresh.io.text import PathLike, about, decode, marked_encoding, read_bytes
 from torchthresh.messages import DataWarning, listed, warn
 from torchthresh.tree import Tree, convert
 
@@ -28,9 +28,7 @@ def read_tree(path: PathLike | Any) -> Tree:
     with about(_name(path)):
         readers = _readers(path)
         if len(readers) > 1:
-            warn(
-                f"It holds {len(readers)} trees, and only the first is read. Use read_trees for all.", DataWarning
-            )
+            warn(f"It holds {len(readers)} trees, and only the first is read. Use read_trees for all.", DataWarning)
         return readers[0]()
 
 
@@ -57,7 +55,9 @@ def with_tip_order(tree: Tree, names: tuple[str, ...]) -> Tree:
     if tree.tip_names == names:
         return tree
     if differing := sorted(set(tree.tip_names) ^ set(names)):
-        raise ValueError(f"its tips differ from the first tree's at {listed(differing)}. Prune all trees to the same tips.")
+        raise ValueError(
+            f"its tips differ from the first tree's at {listed(differing)}. Prune all trees to the same tips."
+        )
     place = {name: tip for tip, name in enumerate(tree.tip_names)}
     order = np.append([place[name] for name in names], np.arange(tree.num_tips, tree.num_nodes))
     return Tree(tree.parents[order], tree.branch_lengths[order], names)
@@ -94,7 +94,9 @@ def _file_readers(path: PathLike) -> list[Callable[[], Tree]]:
     # Look at the start first, to refuse a large file of another kind at once. A pipe can be read only once.
     if os.path.isfile(path):
         start = read_bytes(path, _SNIFFED_BYTES)
-        if not re.match(r"\s*(\(|\[|<|#nexus|$)", start.decode(unicode_encoding(start) or "utf-8-sig", "ignore"), re.IGNORECASE):
+        if not re.match(
+            r"\s*(\(|\[|<|#nexus|$)", start.decode(marked_encoding(start) or "utf-8-sig", "ignore"), re.IGNORECASE
+        ):
             raise ValueError(_NOT_A_TREE)
     text = decode(read_bytes(path))
     word, rest = nexus.first_word(text)

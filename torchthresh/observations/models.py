@@ -32,7 +32,9 @@ class Observation(ABC):
     def _tensors(self, placement: Placement, num_tips: int) -> dict[str, Tensor]:
         tensors = {name: placement.tensor(name, value) for name, value in self._parameters().items()}
         return {
-            name: torch.atleast_1d(value) if name == "thresholds" else ending_in(name, value, (1, num_tips), "one for all tips, or one each")
+            name: torch.atleast_1d(value)
+            if name == "thresholds"
+            else ending_in(name, value, (1, num_tips), "one for all tips, or one each")
             for name, value in tensors.items()
         }
 
@@ -95,7 +97,9 @@ class Thresholded(Observation):
         return Sight.of(lower, upper, None, parameters["tip_variance"])
 
     def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
-        return states_of(x + parameters["offset"] + parameters["tip_variance"].sqrt() * torch.randn_like(x), parameters["thresholds"])
+        return states_of(
+            x + parameters["offset"] + parameters["tip_variance"].sqrt() * torch.randn_like(x), parameters["thresholds"]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,11 +113,16 @@ class Censored(Observation):
     _described: ClassVar[str] = "finite numbers from lower to upper"
 
     def _admits(self, value: Tensor, **parameters: Tensor) -> Tensor:
-        return ~(value.isinf() | self._at(value, parameters["lower"], 1)[1] | self._at(value, parameters["upper"], -1)[1])
+        return ~(
+            value.isinf() | self._at(value, parameters["lower"], 1)[1] | self._at(value, parameters["upper"], -1)[1]
+        )
 
     def _sight(self, value: Tensor, **parameters: Tensor) -> Sight:
         low, high = self._at(value, parameters["lower"], 1)[0], self._at(value, parameters["upper"], -1)[0]
-        lower, upper = torch.where(high, parameters["upper"], -torch.inf), torch.where(low, parameters["lower"], torch.inf)
+        lower, upper = (
+            torch.where(high, parameters["upper"], -torch.inf),
+            torch.where(low, parameters["lower"], torch.inf),
+        )
         return Sight.of(lower, upper, torch.where(low | high, torch.nan, value), parameters["variance"])
 
     def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:

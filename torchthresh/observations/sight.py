@@ -16,7 +16,11 @@ class Counts(NamedTuple):
 
     def log_factor(self, logit: Tensor) -> Tensor:
         """The log probability of the counts. `logit` broadcasts with them."""
-        ways = torch.lgamma(self.successes + self.failures + 1) - torch.lgamma(self.successes + 1) - torch.lgamma(self.failures + 1)
+        ways = (
+            torch.lgamma(self.successes + self.failures + 1)
+            - torch.lgamma(self.successes + 1)
+            - torch.lgamma(self.failures + 1)
+        )
         log_sigmoid = torch.nn.functional.logsigmoid
         return ways + self.successes * log_sigmoid(logit) + self.failures * log_sigmoid(-logit)
 
@@ -40,7 +44,9 @@ class Sight(NamedTuple):
     counts: Counts | None = None
 
     @classmethod
-    def of(cls, lower: Tensor, upper: Tensor, point: Tensor | None, noise: Tensor, counts: Counts | None = None) -> "Sight":
+    def of(
+        cls, lower: Tensor, upper: Tensor, point: Tensor | None, noise: Tensor, counts: Counts | None = None
+    ) -> "Sight":
         lower, upper, noise = torch.broadcast_tensors(lower, upper, noise)
         point = torch.full_like(lower, torch.nan) if point is None else point
         return cls(torch.stack([lower, upper], dim=-1), torch.ones_like(lower)[..., None], point, noise, counts)
@@ -48,7 +54,9 @@ class Sight(NamedTuple):
     def map(self, function: Callable[[Tensor, int], Tensor]) -> "Sight":
         """Apply a function to each tensor, which it is given with its number of dimensions after the tips'."""
         counts = None if self.counts is None else Counts(*(function(part, 0) for part in self.counts))
-        return Sight(function(self.edges, 1), function(self.weights, 1), function(self.point, 0), function(self.noise, 0), counts)
+        return Sight(
+            function(self.edges, 1), function(self.weights, 1), function(self.point, 0), function(self.noise, 0), counts
+        )
 
     def factor(self, x: Tensor) -> Tensor:
         """`[..., num_tips, points]` The probability or density of the data at each `x`, counts aside.
@@ -60,10 +68,14 @@ class Sight(NamedTuple):
         sharp = (edges[..., :-1] < x[..., None]) & (x[..., None] <= edges[..., 1:])
         shares = sharp.to(x.dtype)
         if noisy.any():
-            standard = torch.where(edges.isinf(), edges, (edges.nan_to_num(0.0, 0.0, 0.0) - x[..., None]) / sd[..., None])
+            standard = torch.where(
+                edges.isinf(), edges, (edges.nan_to_num(0.0, 0.0, 0.0) - x[..., None]) / sd[..., None]
+            )
             shares = torch.where(noisy[..., None], normal_mass(standard[..., :-1], standard[..., 1:]), shares)
         result, at_point = (shares * self.weights[..., None, :]).sum(-1), ~self.point.isnan()[..., None]
-        density = torch.exp(-(((self.point.nan_to_num(0.0)[..., None] - x) / sd) ** 2) / 2) / (sd * math.sqrt(2 * math.pi))
+        density = torch.exp(-(((self.point.nan_to_num(0.0)[..., None] - x) / sd) ** 2) / 2) / (
+            sd * math.sqrt(2 * math.pi)
+        )
         return torch.where(at_point, torch.where(noisy, density, 1.0), result)
 
 
@@ -71,4 +83,6 @@ def normal_mass(lower: Tensor, upper: Tensor) -> Tensor:
     """The standard normal probability of an interval, to full precision in either tail."""
     lower, upper = lower.clamp(-40.0, 40.0) / math.sqrt(2), upper.clamp(-40.0, 40.0) / math.sqrt(2)
     flip = lower + upper < 0
-    return (torch.erfc(torch.where(flip, -upper, lower)) - torch.erfc(torch.where(flip, -lower, upper))).clamp(min=0.0) / 2
+    return (torch.erfc(torch.where(flip, -upper, lower)) - torch.erfc(torch.where(flip, -lower, upper))).clamp(
+        min=0.0
+    ) / 2

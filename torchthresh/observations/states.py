@@ -60,7 +60,9 @@ class Evidence(NamedTuple):
         return ~self.lowest.isnan() if self.weights is None else (self.weights < 1).any(-1)
 
 
-def intervals(evidence: Evidence, thresholds: Tensor, centre: Tensor, stretch: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+def intervals(
+    evidence: Evidence, thresholds: Tensor, centre: Tensor, stretch: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor | None]:
     """Each tip's bounds and, if it has weights, all its cuts: less `centre` and times `stretch`.
 
     A value that is no state gets an empty interval.

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from torchthresh.io.output import write_atomically
 from torchthresh.io.text import PathLike
@@ -34,9 +33,9 @@ def check_format(path: PathLike) -> None:
         raise ValueError(f"{path} must end in .png, .svg or .pdf.")
 
 
-def save_figure(figure: Figure | Axes | Any, path: PathLike) -> None:
+def save_figure(figure: Any, path: PathLike) -> None:
     """Save a figure, or an axis's figure, as PNG, SVG or PDF. The file appears whole or not at all."""
     check_format(path)
     content = io.BytesIO()
-    (figure if isinstance(figure, Figure) else figure.figure).savefig(content, format=Path(path).suffix[1:].lower(), dpi=200, bbox_inches="tight")
+    (figure.figure).savefig(content, format=Path(path).suffix[1:].lower(), dpi=200, bbox_inches="tight")
     write_atomically(path, content.getvalue())

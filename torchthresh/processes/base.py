@@ -31,7 +31,10 @@ class Process:
 
     def _tensors(self, placement: Placement) -> dict[str, Tensor]:
         tensors = {name: placement.tensor(name, value) for name, value in self._parameters().items()}
-        return {name: torch.atleast_1d(value) if name in self._vectors else value[..., None] for name, value in tensors.items()}
+        return {
+            name: torch.atleast_1d(value) if name in self._vectors else value[..., None]
+            for name, value in tensors.items()
+        }
 
     def _check_shapes(self, tree: Tree, **parameters: Tensor) -> None:
         """Raise if a vector has the wrong length."""

@@ -1,4 +1,7 @@
-"""Gaussian processes. A parameter is a number, or a tensor whose dimensions are batch dimensions unless it says otherwise."""
+"""Gaussian processes.
+
+A parameter is a number, or a tensor whose dimensions are batch dimensions unless it says otherwise.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -87,7 +90,9 @@ class PagelLambda(GaussianProcess):
     _domains: ClassVar[dict[str, Domain]] = {"lam": SHARE, "rate": POSITIVE}
 
     def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
-        depths = torch.nn.functional.pad(path_sums(tree, lengths)[..., : tree.num_tips], (0, tree.num_nodes - tree.num_tips))
+        depths = torch.nn.functional.pad(
+            path_sums(tree, lengths)[..., : tree.num_tips], (0, tree.num_nodes - tree.num_tips)
+        )
         return Drift(root_mean, parameters["rate"] * (parameters["lam"] * lengths + (1 - parameters["lam"]) * depths))
 
 
@@ -110,8 +115,14 @@ class BranchRates(GaussianProcess):
             ending_in("rates", parameters["rates"], (tree.num_nodes,), "one a node")
             return
         regimes, count = self._regimes(), parameters["rates"].shape[-1]
-        if regimes.shape != (tree.num_nodes,) or regimes.dtype.kind not in "iu" or not 0 <= regimes.min() <= regimes.max() < count:
-            raise ValueError(f"regimes must hold an index into the {count} rates for each of the {tree.num_nodes} nodes.")
+        if (
+            regimes.shape != (tree.num_nodes,)
+            or regimes.dtype.kind not in "iu"
+            or not 0 <= regimes.min() <= regimes.max() < count
+        ):
+            raise ValueError(
+                f"regimes must hold an index into the {count} rates for each of the {tree.num_nodes} nodes."
+            )
 
     def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
         rates = parameters["rates"]
@@ -147,7 +158,9 @@ class RateCurve(GaussianProcess):
     def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
         end = path_sums(tree, lengths)
         start = end.amax(-1, keepdim=True) - end if self.ages else end - lengths
-        batch = torch.broadcast_tensors(start[..., 0], parameters["times"][..., 0], parameters["rates"][..., 0])[0].shape
+        batch = torch.broadcast_tensors(start[..., 0], parameters["times"][..., 0], parameters["rates"][..., 0])[
+            0
+        ].shape
         times, rates, start = (value.expand(*batch, -1) for value in (parameters["times"], parameters["rates"], start))
         areas = torch.nn.functional.pad((times.diff() * (rates[..., 1:] + rates[..., :-1]) / 2).cumsum(-1), (1, 0))
 
@@ -155,14 +168,21 @@ class RateCurve(GaussianProcess):
             """The stretch of the curve that a time is in, the rate there, and the area so far."""
             stretch = torch.searchsorted(times.contiguous(), time.contiguous())
             index = (stretch - 1).clamp(0, times.shape[-1] - 2)
-            t0, t1, r0, r1 = times.gather(-1, index), times.gather(-1, index + 1), rates.gather(-1, index), rates.gather(-1, index + 1)
+            t0, t1, r0, r1 = (
+                times.gather(-1, index),
+                times.gather(-1, index + 1),
+                rates.gather(-1, index),
+                rates.gather(-1, index + 1),
+            )
             within = torch.where(time < t0, t0, torch.where(time > t1, t1, time))
             rate = r0 + (r1 - r0) * (within - t0) / (t1 - t0)
             return stretch, rate, areas.gather(-1, index) + (within - t0) * (r0 + rate) / 2 + (time - within) * rate
 
         (first, rate_before, area_before), (last, rate_after, area_after) = at(start), at(start + lengths)
         # Subtracting areas would cost a short branch its digits.
-        variance = torch.where(first == last, lengths * (rate_before + rate_after) / 2, (area_after - area_before).clamp(min=0))
+        variance = torch.where(
+            first == last, lengths * (rate_before + rate_after) / 2, (area_after - area_before).clamp(min=0)
+        )
         return Drift(root_mean, variance)
 
 

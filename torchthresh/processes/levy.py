@@ -37,7 +37,9 @@ class GaussianJumps(LevyProcess):
         return parameters["jump_sd"]
 
     def _draw(self, lengths: Tensor, **parameters: Tensor) -> Tensor:
-        return parameters["jump_sd"] * torch.poisson(parameters["jump_rate"] * lengths).sqrt() * torch.randn_like(lengths)
+        return (
+            parameters["jump_sd"] * torch.poisson(parameters["jump_rate"] * lengths).sqrt() * torch.randn_like(lengths)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,14 +73,19 @@ class ExponentialJumps(LevyProcess):
         return value if s.is_complex() else torch.where((up < 1) & (down < 1), value, torch.inf)
 
     def _log_intensity(self, size: Tensor, **parameters: Tensor) -> Tensor:
-        rate, mean = (torch.where(size > 0, parameters[f"up_{name}"], parameters[f"down_{name}"]) for name in ("rate", "mean"))
+        rate, mean = (
+            torch.where(size > 0, parameters[f"up_{name}"], parameters[f"down_{name}"]) for name in ("rate", "mean")
+        )
         return _log(rate / mean) - size.abs() / mean
 
     def _jump_size(self, **parameters: Tensor) -> Tensor:
         return torch.minimum(parameters["up_mean"], parameters["down_mean"])
 
     def _draw(self, lengths: Tensor, **parameters: Tensor) -> Tensor:
-        up, down = (parameters[f"{way}_mean"] * _gamma(torch.poisson(parameters[f"{way}_rate"] * lengths)) for way in ("up", "down"))
+        up, down = (
+            parameters[f"{way}_mean"] * _gamma(torch.poisson(parameters[f"{way}_rate"] * lengths))
+            for way in ("up", "down")
+        )
         return up - down
 
 
@@ -118,5 +125,7 @@ def _log(value: Tensor) -> Tensor:
 
 def _gamma(shape: Tensor) -> Tensor:
     """Gamma draws of scale 1, which are 0 at shape 0."""
-    draws = torch.distributions.Gamma(torch.where(shape > 0, shape, 1.0), torch.ones_like(shape), validate_args=False).sample()
+    draws = torch.distributions.Gamma(
+        torch.where(shape > 0, shape, 1.0), torch.ones_like(shape), validate_args=False
+    ).sample()
     return torch.where(shape > 0, draws, 0.0)

@@ -16,7 +16,7 @@ _DEBYE_RADIUS, _DEBYE_TERMS, _SERIES_TERMS = 22.0, 8, 40
 class NoncentralGamma(Distribution):
     """A Gamma of shape `shape + Poisson(intensity)` and the given `rate`: a scaled noncentral chi-squared."""
 
-    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.positive
 
     def __init__(self, shape: Tensor, intensity: Tensor, rate: Tensor) -> None:
@@ -69,5 +69,7 @@ def _debye_polynomials() -> list[list[float]]:
     """Debye's `u_k(p) / p^k`, as coefficients in `p^2`, from their recurrence."""
     p, polynomials = Polynomial([0, 1]), [Polynomial([1])]
     for _ in range(_DEBYE_TERMS - 1):
-        polynomials.append(p**2 * (1 - p**2) * polynomials[-1].deriv() / 2 + ((1 - 5 * p**2) * polynomials[-1]).integ() / 8)
+        polynomials.append(
+            p**2 * (1 - p**2) * polynomials[-1].deriv() / 2 + ((1 - 5 * p**2) * polynomials[-1]).integ() / 8
+        )
     return [polynomial.coef[k::2].tolist() for k, polynomial in enumerate(polynomials)]

@@ -58,8 +58,15 @@ class _SteadyBeta(Beta):
     """Torch's sampler gives 0.5 when both shapes are tiny, since its two Gamma draws underflow. This one takes logs."""
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        shapes = torch.stack([self.concentration1, self.concentration0], dim=-1).detach().expand(*sample_shape, *self.batch_shape, 2)
-        logs = Gamma(shapes + 1, torch.ones_like(shapes), validate_args=False).sample().log() + torch.rand_like(shapes).log() / shapes
+        shapes = (
+            torch.stack([self.concentration1, self.concentration0], dim=-1)
+            .detach()
+            .expand(*sample_shape, *self.batch_shape, 2)
+        )
+        logs = (
+            Gamma(shapes + 1, torch.ones_like(shapes), validate_args=False).sample().log()
+            + torch.rand_like(shapes).log() / shapes
+        )
         return torch.sigmoid(logs[..., 0] - logs[..., 1])
 
 

@@ -33,19 +33,27 @@ def softness(weights: Floats) -> Flags:
     """Whether each tip's weights say more than an interval does."""
     allowed = weights > 0
     within = np.maximum.accumulate(allowed, axis=-1) & np.maximum.accumulate(allowed[..., ::-1], axis=-1)[..., ::-1]
-    return (within & (weights < 1)).any(axis=-1)
+    return np.asarray((within & (weights < 1)).any(axis=-1))
 
 
-def to_boxes(topology: Topology, free: Floats, log_scale: Floats | None, weights: Floats | None, half_widths: Floats | None) -> tuple[Boxes, Flags, Flags]:
+def to_boxes(
+    topology: Topology, free: Floats, log_scale: Floats | None, weights: Floats | None, half_widths: Floats | None
+) -> tuple[Boxes, Flags, Flags]:
     """The rows by slot; whether each is valid; and whether it is valid and has no empty interval."""
     count, tips = len(free), topology.tips
     shape = count, len(topology.parent)
     scales = np.zeros(shape) if log_scale is None else log_scale.take(topology.site, axis=1)
-    variance, lower, upper, unit, valid, possible = _spread(topology.branch, len(tips), len(topology.slot), free, scales)
+    variance, lower, upper, unit, valid, possible = _spread(
+        topology.branch, len(tips), len(topology.slot), free, scales
+    )
     half_width = np.zeros(count) if half_widths is None else half_widths / unit
     valid &= np.isfinite(half_width)
     if weights is None:
-        return Boxes(variance, scales, lower, upper, unit, np.empty((count, 0, 0)), np.empty((count, 0, 1)), half_width), valid, possible & valid
+        return (
+            Boxes(variance, scales, lower, upper, unit, np.empty((count, 0, 0)), np.empty((count, 0, 1)), half_width),
+            valid,
+            possible & valid,
+        )
     weights = weights.reshape(count, len(tips), -1)
     cuts = free[:, len(topology.slot) + 2 * len(tips) :].reshape(count, len(tips), -1) / unit[:, None, None]
     far = np.where(softness(weights), _FAR, np.inf)

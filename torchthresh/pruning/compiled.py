@@ -24,7 +24,10 @@ class _Announcer(event.Listener):
     def on_start(self, started: Any) -> None:
         if not self.said and started.data["dispatcher"].py_func.__module__.startswith("torchthresh.") and sys.stderr:
             self.said = True
-            print("torchthresh: compiling for this machine. This takes some seconds, and later runs reuse it.", file=sys.stderr)
+            print(
+                "torchthresh: compiling for this machine. This takes some seconds, and later runs reuse it.",
+                file=sys.stderr,
+            )
 
     def on_end(self, ended: Any) -> None:
         pass
@@ -48,7 +51,9 @@ def inlined(function: _Function) -> _Function:
     """A small helper that only compiled functions call, and that becomes part of them."""
     return cast(
         _Function,
-        numba.njit(function, forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False),
+        numba.njit(
+            function, forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
+        ),
     )
 
 

@@ -145,7 +145,10 @@ class Densities(NamedTuple):
             low = torch.maximum(self._lowest(), mean - (variance * (1 - p) / p).sqrt())
             high = torch.minimum(self._highest(), mean + (variance * p / (1 - p)).sqrt())
             start = (mean + variance.sqrt() * torch.special.ndtri(p)).clamp(low, high)
-        return self.shift + invert(self._cdf, self._density, p, low, start, high, isinstance(self.smooth, TensorSeries)) / self.unit
+        return (
+            self.shift
+            + invert(self._cdf, self._density, p, low, start, high, isinstance(self.smooth, TensorSeries)) / self.unit
+        )
 
     def _angle(self, x: Tensor) -> Tensor:
         """Points beyond the window are brought to just outside it, so that infinities have gradient 0."""
@@ -179,7 +182,9 @@ class Densities(NamedTuple):
         total = first = second = torch.zeros_like(centre)
         for slope, lower, upper, height in self.pieces.each():
             peak, span = series.box_peak(slope, lower, upper), torch.where(slope > 0, upper - lower, lower - upper)
-            mass, lever, inertia = (self.smooth.power_integrals(slope, peak, span) * height * span.abs()).split(1, dim=1)
+            mass, lever, inertia = (self.smooth.power_integrals(slope, peak, span) * height * span.abs()).split(
+                1, dim=1
+            )
             total, first = total + mass, first + (peak - centre) * mass + span * lever
             second = second + (peak - centre) * ((peak - centre) * mass + 2 * span * lever) + span**2 * inertia
         return centre + first / total, (second / total - (first / total) ** 2).clamp(min=0.0)
@@ -202,7 +207,10 @@ class Normals(NamedTuple):
         return torch.erfc((self.mean - x.clamp(-1e100, 1e100)) / (2 * self.variance).sqrt()) / 2
 
     def density(self, x: Tensor) -> Tensor:
-        return torch.exp(-((x.clamp(-1e100, 1e100) - self.mean) ** 2) / (2 * self.variance)) / (2 * math.pi * self.variance).sqrt()
+        return (
+            torch.exp(-((x.clamp(-1e100, 1e100) - self.mean) ** 2) / (2 * self.variance))
+            / (2 * math.pi * self.variance).sqrt()
+        )
 
     def quantile(self, p: Tensor) -> Tensor:
         return self.mean + self.variance.sqrt() * torch.special.ndtri(p)
@@ -212,7 +220,13 @@ class Normals(NamedTuple):
 
 
 def invert(
-    cdf: Callable[[Tensor], Tensor], density: Callable[[Tensor], Tensor], p: Tensor, low: Tensor, x: Tensor, high: Tensor, differentiable: bool
+    cdf: Callable[[Tensor], Tensor],
+    density: Callable[[Tensor], Tensor],
+    p: Tensor,
+    low: Tensor,
+    x: Tensor,
+    high: Tensor,
+    differentiable: bool,
 ) -> Tensor:
     """Solve `cdf(x) = p` by Newton's method, within a bracket."""
     with torch.no_grad():

@@ -35,7 +35,15 @@ def make_draft(task: Task, boxes: Boxes) -> Draft:
     if boxes.half_width.any():
         zeros = np.zeros(gain.shape)
         spread = zeros + boxes.half_width[:, None] / task.reach
-        return Draft(boxes, gain, merged, resistance, spread, np.log(spread * task.reach), Tilt(zeros, zeros, spread, merged.conflict[:, 0] < 0))
+        return Draft(
+            boxes,
+            gain,
+            merged,
+            resistance,
+            spread,
+            np.log(spread * task.reach),
+            Tilt(zeros, zeros, spread, merged.conflict[:, 0] < 0),
+        )
     log_width = _log_width(prior_spread, boxes.log_scale, resistance, task.reach)
     cores = _cores(tree.tips, boxes, merged, log_width)
     tilt = find_tilt(tree, boxes.variance, gain, merged.lower, merged.upper, cores, merged.conflict[:, 0] < 0)
@@ -86,7 +94,9 @@ def _cores(tips: Ints, boxes: Boxes, merged: Merged, log_width: Floats) -> Float
     edges = np.pad(boxes.cuts, [(0, 0), (0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
     lower = np.maximum(np.take_along_axis(edges, first, -1)[..., 0], merged.lower[:, tips])
     upper = np.minimum(np.take_along_axis(edges, last + 1, -1)[..., 0], merged.upper[:, tips])
-    pulls = [-np.log((weights * side).max(-1)) / 2 * np.exp(-log_width[:, tips]) for side in (states < first, states > last)]
+    pulls = [
+        -np.log((weights * side).max(-1)) / 2 * np.exp(-log_width[:, tips]) for side in (states < first, states > last)
+    ]
     cores = np.stack([merged.lower, merged.upper, *[np.full(log_width.shape, np.inf)] * 2], axis=-1)
     usable = softness(weights) & (merged.ground[:, tips] == 0) & (lower < upper)
     cores[:, tips] = np.where(usable[..., None], np.stack([lower, upper, *pulls], axis=-1), cores[:, tips])

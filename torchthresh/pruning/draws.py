@@ -43,7 +43,12 @@ def joint_draws(task: Task, problem: Problem, count: int) -> Tensor:
 
 @compiled
 def _draw(
-    tree: tuple[np.ndarray, ...], factors: tuple[Floats, ...], messages: Floats, held: Ints, count: int, generator: np.random.Generator
+    tree: tuple[np.ndarray, ...],
+    factors: tuple[Floats, ...],
+    messages: Floats,
+    held: Ints,
+    count: int,
+    generator: np.random.Generator,
 ) -> Floats:
     """`[count, slots]` Angles, each on the window of the slot's outgoing message."""
     parent, left, right, ratio, kind, anchor = tree
@@ -77,7 +82,10 @@ def _draw(
             angles[v, draw] = np.nan
             for _ in range(_MAX_TRIES if math.isfinite(start[draw] + sum(ceilings)) else 0):
                 if kind[w] == _TIP:
-                    x = _draw_tip(start[draw] * scale, sd * scale, slope[w], inputs[:, w], heights[:, w], generator) / scale
+                    x = (
+                        _draw_tip(start[draw] * scale, sd * scale, slope[w], inputs[:, w], heights[:, w], generator)
+                        / scale
+                    )
                     chance = 1.0
                 elif extent[v] < sd:
                     # The posterior is far narrower than the Gaussian, so propose from where it lies.
@@ -101,7 +109,10 @@ def _draw(
 def _ceiling(messages: Floats, place: Ints) -> float:
     """A bound on a series."""
     start, gap, count = place
-    return 2 * np.hypot(messages[start : start + count], messages[start + gap : start + gap + count]).sum() - messages[start]
+    return (
+        2 * np.hypot(messages[start : start + count], messages[start + gap : start + gap + count]).sum()
+        - messages[start]
+    )
 
 
 @compiled
@@ -114,17 +125,25 @@ def _value(messages: Floats, place: Ints, angle: float) -> float:
 
 
 @compiled
-def _draw_tip(start: float, sd: float, slope: float, inputs: Floats, heights: Floats, generator: np.random.Generator) -> float:
+def _draw_tip(
+    start: float, sd: float, slope: float, inputs: Floats, heights: Floats, generator: np.random.Generator
+) -> float:
     """From a Gaussian times a tip's pieces: choose a piece by its mass, then draw from a truncated Gaussian."""
     mean, best, chosen = start - slope * sd * sd, -np.inf, 0
     for piece in range(len(heights) if len(heights) > 1 else 0):
         lower, upper = inputs[1 + 2 * piece], inputs[2 + 2 * piece]
-        score = math.log(heights[piece]) + slope * (lower if slope > 0 else upper) - math.log(generator.standard_exponential())
+        score = (
+            math.log(heights[piece])
+            + slope * (lower if slope > 0 else upper)
+            - math.log(generator.standard_exponential())
+        )
         score += _log_mass((lower - mean) / sd, (upper - mean) / sd)
         if score > best:
             best, chosen = score, piece
     lower, upper = inputs[1 + 2 * chosen], inputs[2 + 2 * chosen]
-    near, edge, sign = ((lower - mean) / sd, lower, 1.0) if lower + upper > 2 * mean else ((mean - upper) / sd, upper, -1.0)
+    near, edge, sign = (
+        ((lower - mean) / sd, lower, 1.0) if lower + upper > 2 * mean else ((mean - upper) / sd, upper, -1.0)
+    )
     width = (upper - lower) / sd
     while True:
         if near < 0 and width > 2:

@@ -53,14 +53,18 @@ class FourierRule:
         row, slot = np.divmod(self.schedule.order, len(layout.site))
         self._row, self._constant = self._tensor(row), self._tensor(grids.constant)
         self._columns = self._tensor(row[:, None] * free.shape[1] + grids.columns[row, :, slot])
-        inputs, self._rates, self._heights = (self._tensor(part[row, :, slot]) for part in (grids.inputs, grids.rates, grids.heights))
+        inputs, self._rates, self._heights = (
+            self._tensor(part[row, :, slot]) for part in (grids.inputs, grids.rates, grids.heights)
+        )
         self._slope, self._ratio = self._tensor(np.stack([grids.slope[row, slot], layout.ratio[slot]])[..., None])
         self._variance, self._change = inputs[:, :1], None
         if taped:
             given = torch.where(self._rates != 0, free.flatten()[self._columns], 0.0)
             change = (given - given.detach()) * self._rates
             inputs, self._change = inputs + change, change[:, :1]
-            self._heights = self._heights * torch.exp(-self._slope * series.box_peak(self._slope, change[:, 1::2], change[:, 2::2]))
+            self._heights = self._heights * torch.exp(
+                -self._slope * series.box_peak(self._slope, change[:, 1::2], change[:, 2::2])
+            )
             self._changes = self._by_step(self._change)
         self._ends, self._step_heights = self._by_step(inputs[:, 1:]), self._by_step(self._heights)
 
@@ -123,7 +127,9 @@ class FourierRule:
         for visit in passes.outside(self, inside.trail):
             overlaps.append(visit.from_parents[:, 0].real.detach().abs())
             yield visit
-        worst = self._constant.new_zeros(len(self._constant)).scatter_reduce(0, self._row, torch.cat(overlaps[::-1]), "amax")
+        worst = self._constant.new_zeros(len(self._constant)).scatter_reduce(
+            0, self._row, torch.cat(overlaps[::-1]), "amax"
+        )
         report.amplification[self._rows] = worst.cpu().numpy()
 
     def gradient(self, inside: Inside, report: Report) -> Tensor:
@@ -152,7 +158,9 @@ class FourierRule:
             return factor
         # The tilt stays as it is when the variance changes, which leaves a drift: exp(change (slope + i k)^2 / 2).
         change = self._changes[step.slots.start]
-        return factor * torch.exp(torch.complex(change * self._decay[:count], change * self._slope[step.slots] * self._k[:count]))
+        return factor * torch.exp(
+            torch.complex(change * self._decay[:count], change * self._slope[step.slots] * self._k[:count])
+        )
 
     def _taper(self, count: int) -> Tensor:
         return series.taper(2 * count, TAPER_MIDPOINT, self._taper_width, self._device)

@@ -1,4 +1,4 @@
-"""Run a plan with compiled loops on the CPU. They give values, first gradients and posteriors; `fourier` does the rest."""
+"""Run a plan with compiled loops on the CPU. They give values, first gradients and posteriors."""
 
 from functools import lru_cache
 from typing import Literal, NamedTuple
@@ -21,7 +21,7 @@ class Held(NamedTuple):
 
 @lru_cache(maxsize=4)
 def twiddles(power: int) -> tuple[Floats, Ints]:
-    """For each length `2^p` and `3 * 2^p` up to `2^power`, the first half of its roots of unity: cosines, then sines."""
+    """For each length `2^p` and `3 * 2^p` up to `2^power`, half its roots of unity: cosines, then sines."""
     lengths = np.array([factor << shift for shift in range(power) for factor in (2, 3)][:-1])
     tables = []
     for length in lengths:
@@ -31,7 +31,9 @@ def twiddles(power: int) -> tuple[Floats, Ints]:
     return np.concatenate(tables), np.cumsum(sizes) - sizes
 
 
-def log_likelihood(plan: Plan, report: Report, gradient: Floats | None, jumps: tuple[Floats, Floats] | None = None) -> Floats:
+def log_likelihood(
+    plan: Plan, report: Report, gradient: Floats | None, jumps: tuple[Floats, Floats] | None = None
+) -> Floats:
     """`[rows]` The log-likelihoods. Their gradients are added to the plan's rows of `gradient`.
 
     `jumps` holds `[rows, slots]` durations, and `[rows, K, 2]` characteristic exponents.
@@ -84,7 +86,15 @@ class _Run:
 
     def _problem(self, b: int) -> tuple[Ints, Ints, Ints, Floats, Floats, Floats, Floats, Floats]:
         grids, jumps = self.grids, (self.jumps[0][b], self.jumps[1][b])
-        return self.layout.left, self.layout.right, grids.kind[b], grids.slope[b], grids.inputs[b], grids.heights[b], *jumps
+        return (
+            self.layout.left,
+            self.layout.right,
+            grids.kind[b],
+            grids.slope[b],
+            grids.inputs[b],
+            grids.heights[b],
+            *jumps,
+        )
 
     def _state(self, b: int) -> tuple[Ints, Floats, Floats, Floats, Floats, Ints]:
         return self.held[b], self.scales, self.store[self.starts[b] :], self.work, *self.tables

@@ -93,10 +93,15 @@ def make_grids(task: Task, draft: Draft, layout: Layout) -> Grids:
     heights, log_peaks, constant = np.ones((shape[0], 1, shape[1])), np.zeros(shape), np.zeros(shape[0])
     grids = Grids(kind, size, slope, inputs, columns, rates, heights, log_peaks, constant, anchor, unit, shift, extent)
     sources = boxes.variance, boxes.log_scale, boxes.unit, draft.tilt.shift, draft.tilt.slope, _extent(task, draft)
-    _restate(places, tree.branch, len(tree.slot), len(tree.tips), sources, draft.merged[:6], half_width, points, tuple(grids))
+    _restate(
+        places, tree.branch, len(tree.slot), len(tree.tips), sources, draft.merged[:6], half_width, points, tuple(grids)
+    )
     if boxes.weights.size:
-        *pieces, taken = split_soft_tips(tree, boxes, layout.position, grids[2:6], anchor, unit, shift)
-        grids = Grids(kind, size, slope, *pieces, log_peaks + taken, constant + taken.sum(axis=1), anchor, unit, shift, extent)
+        inputs, columns, rates, heights, taken = split_soft_tips(
+            tree, boxes, layout.position, grids[2:6], anchor, unit, shift
+        )
+        pieces = grids._replace(inputs=inputs, columns=columns, rates=rates, heights=heights)
+        return pieces._replace(log_peaks=log_peaks + taken, constant=constant + taken.sum(axis=1))
     return grids
 
 
@@ -163,15 +168,24 @@ def _restate(
             rate = tilt[b, s] / radians if carries[v] else 0.0
             rate = slope[b, v] = rate if abs(rate) >= LEAST_SLOPE else LEAST_SLOPE
             if carries[v] and branch[s] >= 0 and size[b, v]:
-                inputs[b, 0, v], columns[b, 0, v], rates[b, 0, v] = variance[b, s] * radians**2, branch[s], unit[b, v] ** 2
+                inputs[b, 0, v], columns[b, 0, v], rates[b, 0, v] = (
+                    variance[b, s] * radians**2,
+                    branch[s],
+                    unit[b, v] ** 2,
+                )
                 constant[b] -= inputs[b, 0, v] * rate * rate / 2
             inputs[b, 1, v], inputs[b, 2, v] = -math.pi, math.pi
             if kind[b, v] == _TIP:
                 for side, bound, source in (1, lower[b, s], lower_from[b, s]), (2, upper[b, s], upper_from[b, s]):
                     angle = (bound - centre[b, s]) * radians
                     if angle * (2 * side - 3) < math.pi:
-                        inputs[b, side, v], columns[b, side, v] = angle, num_nodes + (side - 1) * num_tips + branch[source]
-                        rates[b, side, v] = unit[b, v] * (1.0 if source == s else math.exp(log_scale[b, source] - log_scale[b, s]))
+                        inputs[b, side, v], columns[b, side, v] = (
+                            angle,
+                            num_nodes + (side - 1) * num_tips + branch[source],
+                        )
+                        rates[b, side, v] = unit[b, v] * (
+                            1.0 if source == s else math.exp(log_scale[b, source] - log_scale[b, s])
+                        )
                 log_peaks[b, v] = -rate * inputs[b, 1 if rate > 0 else 2, v]
                 constant[b] += log_peaks[b, v]
             if tier[anchor[b, v]] != tier[v]:

@@ -59,7 +59,9 @@ def _butterfly(
 
 
 @inlined
-def _butterfly3(a: tuple[Lanes, Lanes], b: tuple[Lanes, Lanes], c: tuple[Lanes, Lanes]) -> tuple[tuple[Lanes, Lanes], ...]:
+def _butterfly3(
+    a: tuple[Lanes, Lanes], b: tuple[Lanes, Lanes], c: tuple[Lanes, Lanes]
+) -> tuple[tuple[Lanes, Lanes], ...]:
     sr, si, half, height = b[0] + c[0], b[1] + c[1], splat(0.5), splat(math.sqrt(0.75))
     mr, mi, dr, di = a[0] - half * sr, a[1] - half * si, height * (b[0] - c[0]), height * (b[1] - c[1])
     return (a[0] + sr, a[1] + si), (mr - di, mi + dr), (mr + di, mi - dr)
@@ -103,7 +105,10 @@ def _stage(x: Floats, at: int, gap: int, count: int, length: int, twiddles: Floa
 
 @leaf
 def _last_stage(x: Floats, at: int, gap: int, count: int, back: bool) -> None:
-    """Transforms of length 4 lie within a vector, so four are transposed. They stay so: the grid's order is immaterial."""
+    """Transforms of length 4 lie within a vector, so four are transposed.
+
+    They stay so: the grid's order is immaterial.
+    """
     for i in range(at, at + count, 16):
         a, b, c, d = _get(x, i, gap), _get(x, i + 4, gap), _get(x, i + 8, gap), _get(x, i + 12, gap)
         if back:
@@ -181,7 +186,9 @@ def _diffuse(
     q4 = (q * q) ** 2
     q8 = q4 * q4
     for first in range(0, count, _RUN):
-        head, s = (scale * math.exp(-variance * first * first / 2), math.exp(-variance * first)) if first else (scale, 1.0)
+        head, s = (
+            (scale * math.exp(-variance * first * first / 2), math.exp(-variance * first)) if first else (scale, 1.0)
+        )
         factor = splat(head) * lanes(1.0, s * q, s * s * q4, s**3 * q8 * q)
         ratio = splat(s**4 * q8 * q8) * lanes(1.0, q8, q8 * q8, q8**3)
         for k in range(first, min(first + _RUN, count), 4):
@@ -312,7 +319,16 @@ def inside(
             for piece in range(len(heights)):
                 if heights[piece, v] > 0:
                     lower, upper = inputs[1 + 2 * piece, v], inputs[2 + 2 * piece, v]
-                    _add_box(work, 0, gap, sent, slope[v], lower, upper, heights[piece, v] * _box_mass(slope[v], upper - lower))
+                    _add_box(
+                        work,
+                        0,
+                        gap,
+                        sent,
+                        slope[v],
+                        lower,
+                        upper,
+                        heights[piece, v] * _box_mass(slope[v], upper - lower),
+                    )
             scales[v] = 1 / work[0]
             product *= work[0]
         else:
@@ -335,7 +351,16 @@ def inside(
 
 @leaf
 def _hand_down(
-    v: int, work: Floats, at: int, gap: int, given: int, held: Ints, messages: Floats, variance: float, slope: float, scale: float
+    v: int,
+    work: Floats,
+    at: int,
+    gap: int,
+    given: int,
+    held: Ints,
+    messages: Floats,
+    variance: float,
+    slope: float,
+    scale: float,
 ) -> float:
     """Replace a slot's message by the one from its parent, brought down the branch. Return the variance's gradient."""
     start, own_gap, count = held[v, 0], held[v, 1], min(given, held[v, 2])
@@ -384,7 +409,9 @@ def outside(
                 if abs(angle) < math.pi:
                     peak = inputs[2 * piece + (1 if slope[v] > 0 else 2), v]
                     height = heights[piece, v] * math.exp(slope[v] * (peak - angle)) / (2 * math.pi)
-                    slopes[row, v] = (-height if row % 2 else height) * _evaluate(messages, start, count, held[v, 2], angle)
+                    slopes[row, v] = (-height if row % 2 else height) * _evaluate(
+                        messages, start, count, held[v, 2], angle
+                    )
             continue
         if kind[v] == _ORIGIN:
             work[2 * gap : 3 * gap], work[3 * gap : 4 * gap] = 1 / scales[v], 0.0
@@ -405,7 +432,9 @@ def outside(
                     _from_grid(work, at, gap, count, twiddles, tables)
                 variance, rate = inputs[0, child], slope[child]
                 amplification = max(amplification, abs(work[at]))
-                slopes[0, child] = _hand_down(child, work, at, gap, count, held, messages, variance, rate, scales[child])
+                slopes[0, child] = _hand_down(
+                    child, work, at, gap, count, held, messages, variance, rate, scales[child]
+                )
                 _jump(messages, held[child, 0], held[child, 1], held[child, 2], durations[child], exponents, -1.0)
     return amplification
 
@@ -455,7 +484,9 @@ def power_integrals(messages: Floats, held: Ints, slope: Floats, start: Floats, 
         turn = end = 0j
         for k in range(held[row, 2]):
             z = complex(decay, -k * span[row, 0])
-            turn, end = (turn * turn_step, end * end_step) if k % _RUN else (cmath.exp(1j * k * start[row, 0]), cmath.exp(-z))
+            turn, end = (
+                (turn * turn_step, end * end_step) if k % _RUN else (cmath.exp(1j * k * start[row, 0]), cmath.exp(-z))
+            )
             term, integral = complex(messages[at + k], messages[at + gap + k]) * turn * (2 if k else 1), 1 + 0j
             square = z.real**2 + z.imag**2
             for j in range(3):

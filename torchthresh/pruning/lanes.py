@@ -32,13 +32,18 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _arithmetic(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    """Plain IEEE operations.
+
+    Fused multiply-adds would be quicker, but LLVM picks them differently from build to build.
+    """
+
     @type_callable(operation)
     def typing(_: Any) -> Any:
         return lambda a, b: _LANES if a == b == _LANES else None
 
     @lower_builtin(operation, _LanesType, _LanesType)
     def lowering(_: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(*args, flags=["contract"])
+        return getattr(builder, instruction)(*args)
 
 
 for _pair in (operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul"), (operator.truediv, "fdiv"):
@@ -85,7 +90,9 @@ def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args), align=8)
         return context.get_dummy_value()
 
-    return (types.void(array, types.intp, _LANES), emit) if array.layout == "C" and array.dtype == types.float64 else None
+    return (
+        (types.void(array, types.intp, _LANES), emit) if array.layout == "C" and array.dtype == types.float64 else None
+    )
 
 
 @intrinsic
@@ -105,7 +112,10 @@ def total(_: Any, vector: Any) -> Any:
 @intrinsic
 def transpose(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        top, bottom = ([_shuffle(builder, *pair, order) for order in ([0, 4, 2, 6], [1, 5, 3, 7])] for pair in (args[:2], args[2:]))
+        top, bottom = (
+            [_shuffle(builder, pair[0], pair[1], order) for order in ([0, 4, 2, 6], [1, 5, 3, 7])]
+            for pair in (args[:2], args[2:])
+        )
         rows = [_shuffle(builder, top[i], bottom[i], order) for order in ([0, 1, 4, 5], [2, 3, 6, 7]) for i in (0, 1)]
         return context.make_tuple(builder, signature.return_type, rows)
 

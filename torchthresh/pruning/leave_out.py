@@ -28,7 +28,7 @@ def leave_one_out(task: Task, problem: Problem) -> Tensor:
     """`[*batch, num_tips]` Log probabilities: 0 at a missing tip, and NaN if the problem has no posterior."""
     packed = problem.pack()
     planner, batch = make_planner(replace(task, full_precision=True), packed), packed.free.shape[:-1]
-    flat = Problem(*(part if part is None else part.expand(*batch, -1).reshape(-1, part.shape[-1]) for part in problem))
+    flat = problem.map(lambda part: part.expand(*batch, -1).reshape(-1, part.shape[-1]))
     result, doubtful = np.full(flat.lower.shape, np.nan), np.zeros(flat.lower.shape, dtype=bool)
     seen = flat.lower.isfinite() | flat.upper.isfinite()
     if flat.weights is not None:
@@ -71,7 +71,7 @@ def _from_outside(plan: Plan, report: Report, observed: Flags) -> tuple[Floats, 
 
 @np.errstate(all="ignore")
 def _untilted(values: Floats, slope: Floats) -> tuple[Floats, Floats]:
-    """The log of the mean of `values * exp(-slope * angle)`, out to where `values` sink into rounding; and its error."""
+    """The log mean of `values * exp(-slope * angle)`, out to where `values` sink into rounding; and its error."""
     size = values.shape[1]
     index, peak = np.arange(size), values.argmax(axis=1)[:, None]
     floor = np.maximum(_ROUNDING * values.max(axis=1), -4 * values.min(axis=1))[:, None]
@@ -87,12 +87,9 @@ def _untilted(values: Floats, slope: Floats) -> tuple[Floats, Floats]:
 
 
 def _by_refitting(task: Task, flat: Problem, rows: Tensor, tips: Tensor) -> Tensor:
-    def chosen(rows: Tensor) -> Problem:
-        return Problem(*(part if part is None else part[rows] for part in flat))
-
     distinct, inverse = rows.unique(return_inverse=True)
-    without, each = chosen(rows), torch.arange(len(rows), device=rows.device)
+    without, each = flat.map(lambda part: part[rows]), torch.arange(len(rows), device=rows.device)
     without.lower[each, tips], without.upper[each, tips] = -torch.inf, torch.inf
     if without.weights is not None:
         without.weights.view(*without.lower.shape, -1)[each, tips] = 1.0
-    return log_likelihood(task, chosen(distinct))[inverse] - log_likelihood(task, without)
+    return log_likelihood(task, flat.map(lambda part: part[distinct]))[inverse] - log_likelihood(task, without)

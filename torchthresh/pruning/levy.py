@@ -69,7 +69,10 @@ class Jumps(NamedTuple):
             time, variance = self.horizon.split(1, dim=1)
             size = (variance + self.process._jump_size(**self.parameters) ** 2).sqrt()
             s = torch.logspace(-5, 3, 129, dtype=torch.float64, device=time.device) / size
-            bounds = [(variance * s * s / 2 + time * self.process._cumulant(side * s, **self.parameters) + FULL_CUTOFF) / s for side in (-1, 1)]
+            bounds = [
+                (variance * s * s / 2 + time * self.process._cumulant(side * s, **self.parameters) + FULL_CUTOFF) / s
+                for side in (-1, 1)
+            ]
             return torch.stack(bounds).nan_to_num(torch.inf, torch.inf).amin(-1).amax(0).cpu().numpy()
 
 
@@ -79,7 +82,9 @@ class LevyRule(FourierRule):
         self._jumps, self._exponents = jumps, jumps.exponents(plan)
         self._source = self._tensor(plan.rows)[self._row]
         self._node = self._tensor(plan.task.topology.branch[self.schedule.order % len(plan.layout.site)])
-        self._durations = self._by_step(torch.nn.functional.pad(jumps.durations, (0, 1))[self._source, self._node, None])
+        self._durations = self._by_step(
+            torch.nn.functional.pad(jumps.durations, (0, 1))[self._source, self._node, None]
+        )
         self._unit = self._tensor(plan.grids.unit[:, -1:])[self._row]
         sharpest = np.where(plan.grids.kind == Kind.TIP, plan.grids.inputs[:, 0], np.inf).min(initial=1.0)
         self._samples = 2 ** math.ceil(math.log2(max(512.0, 2 * math.sqrt(2 * FULL_CUTOFF / max(sharpest, 1e-10)))))
@@ -91,7 +96,9 @@ class LevyRule(FourierRule):
         size, rows = max(self._samples, 2 * step.blocks * BLOCK), self._source[step.slots]
         angle = torch.fft.fftfreq(size, dtype=torch.float64, device=rows.device) * (2 * math.pi)
         seen = Counts(*(part[rows, self._node[step.slots], None] for part in counts))
-        spectrum = series.from_grid(seen.log_factor(centre[rows] + angle / self._unit[step.slots]).exp() * self._taper(size // 2))
+        spectrum = series.from_grid(
+            seen.log_factor(centre[rows] + angle / self._unit[step.slots]).exp() * self._taper(size // 2)
+        )
         total = spectrum[:, :1].real
         return spectrum[:, : step.blocks * BLOCK] / total, total[:, 0] / size, Memo(None, 1 / total)
 
@@ -110,7 +117,9 @@ def levy_log_likelihood(task: Task, problem: Problem, jumps: Jumps) -> Tensor:
         rows.append(torch.from_numpy(plan.rows).to(free.device))
         if plan.fused and free.is_cpu and not taped and jumps.counts is None:
             table = torch.view_as_real(jumps.exponents(plan)).detach().numpy()
-            durations = np.pad(jumps.durations.detach().numpy()[plan.rows], [(0, 0), (0, 1)]).take(task.topology.branch, axis=1)
+            durations = np.pad(jumps.durations.detach().numpy()[plan.rows], [(0, 0), (0, 1)]).take(
+                task.topology.branch, axis=1
+            )
             value = torch.from_numpy(fused.log_likelihood(plan, report, None, (durations, table)))
         else:
             rule = jumps.rule(plan, free[rows[-1]], taped)

@@ -32,7 +32,9 @@ def _refuse_nested_forward_mode() -> None:
     """Torch does not differentiate a Function's `jvp` in forward mode, and would give zeros without a word."""
     functorch = torch._C._functorch
     if sum(level.key() == functorch.TransformType.Jvp for level in functorch.get_interpreter_stack() or ()) > 1:
-        raise RuntimeError("Forward-mode derivatives cannot be nested here. Use torch.func.hessian, or jacrev for all but one.")
+        raise RuntimeError(
+            "Forward-mode derivatives cannot be nested here. Use torch.func.hessian, or jacrev for all but one."
+        )
 
 
 def make_planner(task: Task, packed: Packed) -> Planner:
@@ -80,7 +82,9 @@ def _evaluate(task: Task, packed: Packed, with_gradient: bool) -> tuple[Tensor, 
     report.announce()
     # Rounding can leave a certain event a hair above probability 1.
     batch = packed.free.shape[:-1]
-    return torch.from_numpy(np.minimum(value, 0.0).reshape(batch)).to(flat.device), gradient.view(*batch, gradient.shape[1])
+    return torch.from_numpy(np.minimum(value, 0.0).reshape(batch)).to(flat.device), gradient.view(
+        *batch, gradient.shape[1]
+    )
 
 
 def _differentiate(task: Task, packed: Packed, directions: tuple[Tensor, ...]) -> Tensor:
@@ -156,7 +160,9 @@ class _Derivative(torch.autograd.Function):
     @staticmethod
     def forward(*inputs: Any) -> Tensor:
         task, packed, directions = inputs[0], Packed(*inputs[1:4]), inputs[4:]
-        return _differentiate(task, packed, directions) if directions else _evaluate(task, packed, with_gradient=True)[1]
+        return (
+            _differentiate(task, packed, directions) if directions else _evaluate(task, packed, with_gradient=True)[1]
+        )
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -166,7 +172,9 @@ class _Derivative(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, direction: Tensor) -> tuple[Tensor | None, ...]:
-        return tuple(_Derivative.along(ctx, at, direction) if need else None for at, need in enumerate(ctx.needs_input_grad))
+        return tuple(
+            _Derivative.along(ctx, at, direction) if need else None for at, need in enumerate(ctx.needs_input_grad)
+        )
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Any:

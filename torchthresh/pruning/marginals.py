@@ -42,7 +42,9 @@ def spectral_posteriors(task: Task, problem: Problem, jumps: Jumps | None = None
             if plan.fused and not with_tensors:
                 found = list(solver.compiled())
             else:
-                found = list(solver.with_tensors((FourierRule if jumps is None else jumps.rule)(plan, solver.free, taped)))
+                found = list(
+                    solver.with_tensors((FourierRule if jumps is None else jumps.rule)(plan, solver.free, taped))
+                )
             plans += 1
             yield from found
         planner.report.announce()

@@ -26,7 +26,9 @@ class Merged(NamedTuple):
 
 def merge(parent: Ints, variance: Floats, log_scale: Floats, lower: Floats, upper: Floats) -> Merged:
     lower_from, upper_from, anchor = np.empty((3, *lower.shape), dtype=np.int64)
-    merged = Merged(lower.copy(), upper.copy(), lower_from, upper_from, anchor, np.empty(lower.shape), np.full((len(lower), 2), -1))
+    merged = Merged(
+        lower.copy(), upper.copy(), lower_from, upper_from, anchor, np.empty(lower.shape), np.full((len(lower), 2), -1)
+    )
     _merge(parent, variance, log_scale, *merged)
     return merged
 

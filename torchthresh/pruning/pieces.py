@@ -10,7 +10,13 @@ from torchthresh.pruning.topology import Topology
 
 
 def split_soft_tips(
-    topology: Topology, boxes: Boxes, position: Ints, whole: tuple[np.ndarray, ...], anchor: Ints, unit: Floats, shift: Floats
+    topology: Topology,
+    boxes: Boxes,
+    position: Ints,
+    whole: tuple[np.ndarray, ...],
+    anchor: Ints,
+    unit: Floats,
+    shift: Floats,
 ) -> tuple[Floats, Ints, Floats, Floats, Floats]:
     """New `inputs`, `columns`, `rates` and `heights` for `Grids`, and what to add to its `log_peaks`.
 
@@ -22,7 +28,9 @@ def split_soft_tips(
     angles = (boxes.cuts * boxes.unit[:, None, None] - shift[:, slots, None]) * unit[:, slots, None]
     most = 1 + angles.shape[2] * max((np.bincount(row[row >= 0]).max(initial=0) for row in holders), default=0)
     slope, *given = whole
-    inputs, columns, rates = (np.concatenate([part, np.tile(0 * part[:, 1:], (1, most - 1, 1))], axis=1) for part in given)
+    inputs, columns, rates = (
+        np.concatenate([part, np.tile(0 * part[:, 1:], (1, most - 1, 1))], axis=1) for part in given
+    )
     inputs[:, 3::2], inputs[:, 4::2] = -math.pi, math.pi
     heights, taken = np.zeros((len(slope), most, slope.shape[1])), np.zeros(slope.shape)
     heights[:, 0] = 1.0
@@ -73,7 +81,9 @@ def _split(
         ends.append(whole[1])
         count, highest, side = 0, -np.inf, 0 if slope[v] > 0 else 1
         for at in range(len(ends) - 1):
-            log_height = _log_weight(members, angles, weights, ends[at][0], True) - slope[v] * (ends[at + side][0] - whole[side][0])
+            log_height = _log_weight(members, angles, weights, ends[at][0], True) - slope[v] * (
+                ends[at + side][0] - whole[side][0]
+            )
             if ends[at][0] < ends[at + 1][0] and log_height > -np.inf:
                 for end in range(2):
                     row = 1 + 2 * count + end

@@ -41,8 +41,17 @@ class Planner:
     infinity. Given `half_widths`, problems keep to those windows, and are not tilted.
     """
 
-    def __init__(self, task: Task, free: Floats, log_scale: Floats | None, weights: Floats | None, half_widths: Floats | None = None) -> None:
-        self.soft = weights is not None and bool(softness(weights.reshape(len(free), len(task.topology.tips), -1)).any())
+    def __init__(
+        self,
+        task: Task,
+        free: Floats,
+        log_scale: Floats | None,
+        weights: Floats | None,
+        half_widths: Floats | None = None,
+    ) -> None:
+        self.soft = weights is not None and bool(
+            softness(weights.reshape(len(free), len(task.topology.tips), -1)).any()
+        )
         self.task = replace(task, full_precision=True) if self.soft else task
         self._arrays = free, log_scale, weights if self.soft else None, half_widths
         self.fallback = np.full(len(free), -np.inf)
@@ -62,7 +71,9 @@ class Planner:
     @np.errstate(all="ignore")
     def plan(self, block: slice) -> list[Plan]:
         task, rows = self.task, np.arange(block.start, block.stop)
-        free, log_scale, weights, half_widths = (part if part is None else np.ascontiguousarray(part[block]) for part in self._arrays)
+        free, log_scale, weights, half_widths = (
+            part if part is None else np.ascontiguousarray(part[block]) for part in self._arrays
+        )
         assert free is not None
         boxes, valid, possible = to_boxes(task.topology, free, log_scale, weights, half_widths)
         if not possible.all():
@@ -86,7 +97,9 @@ class Planner:
         if usual.all() and (len(rows) == 1 or points.sum() <= _POINTS_AT_ONCE):
             return [Plan(task, rows, layout, grids)]
         chunk = np.where(usual, np.cumsum(points * usual) // _POINTS_AT_ONCE, -1)
-        plans = [Plan(task, rows[chunk == each], layout, select(grids, chunk == each)) for each in np.unique(chunk[usual])]
+        plans = [
+            Plan(task, rows[chunk == each], layout, select(grids, chunk == each)) for each in np.unique(chunk[usual])
+        ]
         for row in np.flatnonzero(costly)[:, None]:
             plans += self._economise(rows[row], select(draft, row))
         return plans
@@ -105,13 +118,19 @@ class Planner:
         limit = task.tolerance / 16
         while limit < 0.5:
             closed = gap < limit
-            draft = make_draft(task, exact.boxes._replace(variance=exact.boxes.variance * ~closed)) if closed.any() else exact
+            draft = (
+                make_draft(task, exact.boxes._replace(variance=exact.boxes.variance * ~closed))
+                if closed.any()
+                else exact
+            )
             if not draft.tilt.found[0]:
                 break
             layouts = [single_window(tree)] + ([] if draft.boxes.half_width[0] else [choose_tiers(task, draft)])
             plans = [Plan(task, rows, layout, make_grids(task, draft, layout)) for layout in layouts]
             budget = 2**24 + 1024 * len(gap)
-            if plans := [plan for plan in plans if plan.grids.size.max() <= MAX_SIZE and plan.grids.size.sum() <= budget]:
+            if plans := [
+                plan for plan in plans if plan.grids.size.max() <= MAX_SIZE and plan.grids.size.sum() <= budget
+            ]:
                 if closed.any():
                     self._record(np.flatnonzero(closed), (variance / spread**2)[closed], draft.merged.anchor[0, closed])
                 return [min(plans, key=_cost)]

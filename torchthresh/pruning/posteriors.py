@@ -93,7 +93,9 @@ class Posteriors(NamedTuple):
 
 def moves(tensor: Tensor) -> bool:
     """Whether a derivative is being taken through it, in either mode."""
-    return (tensor.requires_grad and torch.is_grad_enabled()) or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+    return (tensor.requires_grad and torch.is_grad_enabled()) or torch.autograd.forward_ad.unpack_dual(
+        tensor
+    ).tangent is not None
 
 
 def refuse_tracing(what: str) -> None:

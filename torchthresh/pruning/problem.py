@@ -12,6 +12,7 @@ A tip may also be *soft*: its `cuts` divide the line into states, and each state
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -76,10 +77,17 @@ class Problem(NamedTuple):
     weights: Tensor | None = None
     """`[..., num_tips * num_states]` A tip's largest is 1, and those outside its interval are 0."""
 
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Problem":
+        return Problem._make(part if part is None else function(part) for part in self)
+
     def pack(self) -> Packed:
         shapes = [part.shape[:-1] for part in self if part is not None]
         batch = shapes[0]
         if any(shape != batch for shape in shapes):
             batch = torch.broadcast_tensors(*(part[..., 0] for part in self if part is not None))[0].shape
-        variance, lower, upper, log_scale, cuts, weights = (part if part is None else part.expand(*batch, -1) for part in self)
-        return Packed(torch.cat([part for part in (variance, lower, upper, cuts) if part is not None], dim=-1), log_scale, weights)
+        variance, lower, upper, log_scale, cuts, weights = (
+            part if part is None else part.expand(*batch, -1) for part in self
+        )
+        return Packed(
+            torch.cat([part for part in (variance, lower, upper, cuts) if part is not None], dim=-1), log_scale, weights
+        )

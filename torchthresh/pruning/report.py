@@ -32,7 +32,8 @@ class Report:
             )
         if self.blur > self.task.tolerance:
             warn(
-                f"Some branches are too short to resolve, near {listed(self.blurred) or 'the root'}, and are taken as 0. "
+                f"Some branches are too short to resolve, near {listed(self.blurred) or 'the root'}, "
+                "and are taken as 0. "
                 f"The result may be off by up to {_order(self.blur)}. Give a small tip_variance or a smaller "
                 "root_variance, or keep one of each set of nearly identical tips.",
                 AccuracyWarning,
@@ -58,7 +59,8 @@ class Report:
 
 def impossible(tips: list[str]) -> str:
     return (
-        f"The data are impossible at {listed(tips)}: tips at distance 0 from each other, or from a fixed root, must agree. "
+        f"The data are impossible at {listed(tips)}: tips at distance 0 from each other, or from a fixed root, "
+        "must agree. "
         "Give those branches a length, or make one of the tips missing."
     )
 

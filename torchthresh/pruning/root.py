@@ -1,4 +1,7 @@
-"""The best value for a fixed root. The root's message is the likelihood of every root nearby, so few passes are needed."""
+"""The best value for a fixed root.
+
+The root's message is the likelihood of every root nearby, so few passes are needed.
+"""
 
 from typing import NamedTuple
 
@@ -41,7 +44,10 @@ def best_root(task: Task, problem: Problem) -> BestRoot | None:
 
 
 def _climb(series: Floats, slope: float) -> tuple[float, float, float]:
-    """Maximise `log series + slope * angle`. Gives the angle, the series there as a share of its peak, and the curvature."""
+    """Maximise `log series + slope * angle`.
+
+    Gives the angle, the series there as a share of its peak, and the curvature.
+    """
     size, k = 8 * len(series), np.arange(len(series))
     values, angles = np.fft.irfft(series, size, norm="forward"), np.fft.fftfreq(size) * 2 * np.pi
     trusted = np.flatnonzero(values > _TRUSTED * values.max())

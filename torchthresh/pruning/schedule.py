@@ -53,8 +53,12 @@ def make_schedule(
     classes, label = np.unique(blocks * len(arity) + kind, return_inverse=True)
     order, ends = _group(parent, blocks, label, len(classes), max_blocks)
     table, from_children, from_parents = _link(left, right, kind, blocks, arity, order, ends)
-    steps = [Step(k, b, a, slice(s0, s1), slice(u0, u1), slice(d0, d1)) for k, b, a, s0, s1, u0, u1, d0, d1 in table.tolist()]
-    return Schedule(steps, order, Links(from_children, len(from_parents), {}), Links(from_parents, len(from_children), {}))
+    steps = [
+        Step(k, b, a, slice(s0, s1), slice(u0, u1), slice(d0, d1)) for k, b, a, s0, s1, u0, u1, d0, d1 in table.tolist()
+    ]
+    return Schedule(
+        steps, order, Links(from_children, len(from_parents), {}), Links(from_parents, len(from_children), {})
+    )
 
 
 @compiled
@@ -100,7 +104,9 @@ def _group(parent: Ints, blocks: Ints, label: Ints, num_labels: int, max_blocks:
 
 
 @compiled
-def _link(left: Ints, right: Ints, kind: Ints, blocks: Ints, arity: Ints, order: Ints, ends: Ints) -> tuple[Ints, Ints, Ints]:
+def _link(
+    left: Ints, right: Ints, kind: Ints, blocks: Ints, arity: Ints, order: Ints, ends: Ints
+) -> tuple[Ints, Ints, Ints]:
     total_up = total_down = RESERVED
     for i in order:
         total_up += blocks[i]

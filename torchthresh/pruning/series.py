@@ -64,7 +64,9 @@ def box_peak(slope: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 
 
 class Pieces(NamedTuple):
-    """Tilted tip factors. Each is a sum of pieces that follow `exp(-slope x)` on an interval, from `heights` at its peak.
+    """Tilted tip factors.
+
+    Each is a sum of pieces that follow `exp(-slope x)` on an interval, from `heights` at its peak.
 
     `slope` is `[count, 1]`, and the others are `[count, pieces]`.
     """

@@ -44,8 +44,14 @@ class Tape:
             blocks = self._links.sources[positions]
             order = np.argsort(self._owner[blocks], kind="stable")
             owners, counts = np.unique(self._owner[blocks], return_counts=True)
-            self._links.routes[positions.start] = owners.tolist(), counts.tolist(), np.stack([self._row[blocks[order]], np.argsort(order)])
+            self._links.routes[positions.start] = (
+                owners.tolist(),
+                counts.tolist(),
+                np.stack([self._row[blocks[order]], np.argsort(order)]),
+            )
         owners, counts, table = self._links.routes[positions.start]
         rows, order = torch.from_numpy(table).to(self._written[0].device)
-        pieces = [self._written[owner].index_select(0, some) for owner, some in zip(owners, rows.split(counts), strict=True)]
+        pieces = [
+            self._written[owner].index_select(0, some) for owner, some in zip(owners, rows.split(counts), strict=True)
+        ]
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces).index_select(0, order)

@@ -39,7 +39,9 @@ class Tilt(NamedTuple):
 def find_tilt(
     topology: Topology, variance: Floats, gain: Floats, lower: Floats, upper: Floats, cores: Floats, wanted: Flags
 ) -> Tilt:
-    """`cores` is `[batch, slots, 4]` if any tip is soft: where each is pulled to, and how hard at most from either side."""
+    """`cores` is `[batch, slots, 4]` if any tip is soft: where each is pulled to, and how hard at most from either
+    side.
+    """
     shift, slope, spread = np.zeros((3, *variance.shape))
     tilt = Tilt(shift, slope, spread, wanted.copy())
     _find_all(topology.parent, topology.left, topology.right, variance, gain, lower, upper, cores, *tilt)
@@ -70,7 +72,20 @@ def _find_all(
         goal, wanted, found[b] = 0.5, found[b], False
         for sweep in range(_MAX_SWEEPS * wanted):
             last_mean, last_sd = mean.copy(), sd.copy()
-            _sweep(parent, left, right, t, g, low, high, cores[b], sites, sent, cavity, 1.0 if sweep < _UNDAMPED_SWEEPS else 0.5)
+            _sweep(
+                parent,
+                left,
+                right,
+                t,
+                g,
+                low,
+                high,
+                cores[b],
+                sites,
+                sent,
+                cavity,
+                1.0 if sweep < _UNDAMPED_SWEEPS else 0.5,
+            )
             _solve(parent, t, g, sites, mean, slope[b], sd)
             moved = _distance(mean, sd, last_mean, last_sd)
             if math.isnan(moved):
@@ -137,7 +152,9 @@ def _sweep(
 
 
 @leaf
-def _solve(parent: Ints, variance: Floats, gain: Floats, sites: Floats, mean: Floats, slope: Floats, sd: Floats) -> None:
+def _solve(
+    parent: Ints, variance: Floats, gain: Floats, sites: Floats, mean: Floats, slope: Floats, sd: Floats
+) -> None:
     """The Gaussian posterior. At an inner slot, `sites` holds the product of the messages from below."""
     for v in range(len(parent) - 2, -1, -1):
         start, shrink = gain[v] * mean[parent[v]], 1 / (1 + sites[v, 0] * variance[v])
@@ -175,7 +192,11 @@ def _release(
                 side, sign = (0, 1.0) if slope[v] > 0 else (1, -1.0)
                 room = _MAX_LOG_RISE / abs(slope[v]) + 1e-14 * (abs(mean[v]) + abs(gain[v] * mean[parent[v]]))
                 if sign * (mean[v] - (upper[v] if side else lower[v])) > room:
-                    gentle = len(cores) > 0 and sign * (mean[v] - cores[v, side]) <= room and abs(slope[v]) <= cores[v, 2 + side]
+                    gentle = (
+                        len(cores) > 0
+                        and sign * (mean[v] - cores[v, side]) <= room
+                        and abs(slope[v]) <= cores[v, 2 + side]
+                    )
                     if not gentle:
                         sites[v, 0], sites[v, 1], dropped = 0.0, 0.0, True
             shrink = gain[v] / (1 + sites[v, 0] * variance[v])
@@ -183,7 +204,8 @@ def _release(
         if not dropped:
             break
         _solve(parent, variance, gain, sites, mean, slope, unused)
-    # A stiff branch's slope is a difference of large numbers. Gradients need slopes to add up, so take it from the others.
+    # A stiff branch's slope is a difference of large numbers. Gradients need slopes to add up, so take it from the
+    # others.
     for v in range(len(parent) - 2, -1, -1):
         stiff, other = (left[v], right[v]) if sent[left[v], 0] >= sent[right[v], 0] else (right[v], left[v])
         if sent[stiff, 0] > 0:

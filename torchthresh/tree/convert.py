@@ -58,7 +58,7 @@ def from_dendropy(tree: Any) -> Arrays:
         warn(
             "The tree is marked unrooted. It is rooted where it is written, and results depend on the root: "
             "root it first if that is not the place.",
-            DataWarning
+            DataWarning,
         )
     return _flatten(
         tree.seed_node,
@@ -75,7 +75,9 @@ def from_biopython(tree: Any) -> Arrays:
 def _clade_name(clade: Any) -> str | None:
     """phyloXML may name a tip only through its taxonomy or its sequence."""
     taxa = [taxon.scientific_name or taxon.code for taxon in getattr(clade, "taxonomies", [])]
-    return next(filter(None, [clade.name, *taxa, *(sequence.name for sequence in getattr(clade, "sequences", []))]), None)
+    return next(
+        filter(None, [clade.name, *taxa, *(sequence.name for sequence in getattr(clade, "sequences", []))]), None
+    )
 
 
 def _flatten(
@@ -92,7 +94,7 @@ def _flatten(
     if len(visited) < 2:
         raise ValueError("The tree has no branches. A Newick tree looks like ((a:1,b:1):1,c:2);")
     # Visits ran root first and right to left, so their reverse is a postorder with the tips as written.
-    order = sorted(reversed(range(len(visited))), key=lambda visit: not visited[visit][2])
+    order = sorted(range(len(visited) - 1, -1, -1), key=lambda visit: not visited[visit][2])
     index = np.append(np.argsort(order), -1)
     parents = index[[visited[visit][1] for visit in order]]
     names = [name(visited[visit][0]) or "" for visit in order if visited[visit][2]]
@@ -104,12 +106,12 @@ def _flatten(
 def _mend_lengths(given: list[float | None], parents: NDArray[np.int64], names: list[str]) -> NDArray[np.float64]:
     *branches, stem = given
     if absent := [node for node, length in enumerate(branches) if length is None]:
-        where = "the tree has none" if len(absent) == len(branches) else f"{describe(absent[0], parents, names)} has none"
+        where = (
+            "the tree has none" if len(absent) == len(branches) else f"{describe(absent[0], parents, names)} has none"
+        )
         raise ValueError(f"Every branch needs a length, but {where}. Export the tree with its branch lengths.")
     if stem:
-        warn(
-            f"The root edge, of length {stem:g}, is ignored. To model it, give root_variance.", DataWarning
-        )
+        warn(f"The root edge, of length {stem:g}, is ignored. To model it, give root_variance.", DataWarning)
     lengths = np.array([*branches, 0.0], dtype=np.float64)
     if lengths.min() < 0:
         depths = lengths.copy()
@@ -119,7 +121,7 @@ def _mend_lengths(given: list[float | None], parents: NDArray[np.int64], names: 
             warn(
                 f"Negative lengths are set to 0 on {counted(int((lengths < 0).sum()), 'branch')}; the lowest is "
                 f"{lengths.min():g}, on {describe(int(lengths.argmin()), parents, names)}.",
-                DataWarning
+                DataWarning,
             )
             lengths = lengths.clip(min=0.0)
     return lengths
@@ -151,7 +153,12 @@ def describe(node: int, parents: NDArray[np.int64], names: Sequence[str]) -> str
     return f"the branch to the ancestor of {names[first]!r} and {names[last]!r}"
 
 
-def to_newick(parents: NDArray[np.int64], lengths: NDArray[np.float64], names: Sequence[str], comments: Sequence[str] | None = None) -> str:
+def to_newick(
+    parents: NDArray[np.int64],
+    lengths: NDArray[np.float64],
+    names: Sequence[str],
+    comments: Sequence[str] | None = None,
+) -> str:
     children = children_in_order(parents)
     root = len(parents) - 1
     pieces: list[str] = []

@@ -87,8 +87,12 @@ class JumpRule(MeshRule):
         limits, fineness, bounds = self.coordinates.limits, self.resolution.fineness, self.sight.edges
         centres, widths = (part.ravel() for part in self.landmarks())
         # Tips with no jump between them multiply their factors, which makes those narrower.
-        profile = Profile.around(np.append(centres, [-1, 0, 1]), np.append(np.where(widths > 0, widths / 2.5, 0.1), [0.3] * 3), limits)
-        profile = profile.meeting(self.root_profile(), False).meeting(usual_range(limits), False) if posterior else profile
+        profile = Profile.around(
+            np.append(centres, [-1, 0, 1]), np.append(np.where(widths > 0, widths / 2.5, 0.1), [0.3] * 3), limits
+        )
+        profile = (
+            profile.meeting(self.root_profile(), False).meeting(usual_range(limits), False) if posterior else profile
+        )
         edges = profile.edges(min(MAX_PANELS, math.ceil(fineness * profile.cells()[-1])))
 
         z = self.coordinates.inward(bounds[bounds.isfinite() & (self.sight.noise == 0)[:, None]])
@@ -99,10 +103,15 @@ class JumpRule(MeshRule):
         steps = steps + z.detach().new_zeros(len(counts)).scatter(0, group, z.detach())
         room = 2 * MAX_PANELS - len(edges)
         steps = steps[:: -(-len(steps) // room) or 1]
-        levels = min(int(math.log(_FINEST / 0.1) / math.log(1 / _GRADING)), (room // max(1, len(steps)) - 1) // 2) * self._endless
+        levels = (
+            min(int(math.log(_FINEST / 0.1) / math.log(1 / _GRADING)), (room // max(1, len(steps)) - 1) // 2)
+            * self._endless
+        )
         near = 0.1 * _GRADING ** -np.arange(1.0, levels + 1)
         graded = steps[:, None] + z.new_tensor(np.concatenate([-near, [0.0], near]))
-        clear = np.abs(edges[:, None] - steps.detach().cpu().numpy()).min(axis=1, initial=1.0) > 1e-3 * profile.at(edges)
+        clear = np.abs(edges[:, None] - steps.detach().cpu().numpy()).min(axis=1, initial=1.0) > 1e-3 * profile.at(
+            edges
+        )
         return torch.cat([z.new_tensor(edges[clear]), graded.flatten()]).sort().values
 
     def _generator(self, log_intensity: Callable[[Tensor], Tensor], jump_size: float) -> Tensor:
@@ -113,7 +122,11 @@ class JumpRule(MeshRule):
         def log_density(z: Tensor, row: Tensor) -> Tensor:
             start = centre[row, None]
             size = 2 * coordinates.scale * torch.cosh((z + start) / 2) * torch.sinh((z - start) / 2)
-            return log_intensity(size) + coordinates.slope(coordinates.outward(z)).log() + torch.where(size == 0, -torch.inf, 0.0)
+            return (
+                log_intensity(size)
+                + coordinates.slope(coordinates.outward(z)).log()
+                + torch.where(size == 0, -torch.inf, 0.0)
+            )
 
         width = (jump_size / coordinates.slope(starts.detach())).clamp(1e-13, 1.0)
         cuts = quadrature.following(centre, width, self.resolution.fineness)

@@ -26,7 +26,9 @@ def transition_matrices(generator: Tensor, lengths: Tensor) -> Tensor:
     # Far past this much change a chain has settled, and matrix_exp would only lose digits.
     size = scaled.detach().abs().amax((-2, -1), keepdim=True)
     usable = size.isfinite()
-    result = torch.linalg.matrix_exp(torch.where(usable, scaled / (size / 1e9).clamp(min=1.0), 0.0).contiguous()).clamp(min=0.0)
+    result = torch.linalg.matrix_exp(torch.where(usable, scaled / (size / 1e9).clamp(min=1.0), 0.0).contiguous()).clamp(
+        min=0.0
+    )
     return torch.where(usable, result / result.sum(-1, keepdim=True), torch.nan)
 
 
@@ -50,14 +52,24 @@ class MarkovRule(VectorRule):
     """
 
     def __init__(
-        self, topology: Topology, batch: tuple[int, ...], generator: Tensor, lengths: Tensor, factors: Tensor, root: Callable[[Tensor], Tensor]
+        self,
+        topology: Topology,
+        batch: tuple[int, ...],
+        generator: Tensor,
+        lengths: Tensor,
+        factors: Tensor,
+        root: Callable[[Tensor], Tensor],
     ) -> None:
         size = generator.shape[-1]
         super().__init__(topology, generator, batch, size, entries_a_slot=0)
         steps = self.schedule.steps
-        matrices = transition_matrices(generator, by_slot(topology, lengths, self.batch)[self.index(self.schedule.order)])
+        matrices = transition_matrices(
+            generator, by_slot(topology, lengths, self.batch)[self.index(self.schedule.order)]
+        )
         parts = matrices.split([step.slots.stop - step.slots.start for step in steps])
-        self._matrices = {int(self.schedule.order[step.slots.start]): part for step, part in zip(steps, parts, strict=True)}
+        self._matrices = {
+            int(self.schedule.order[step.slots.start]): part for step, part in zip(steps, parts, strict=True)
+        }
         self._factors, self._root = factors.expand(*batch, -1, -1).movedim(-2, 0), root
 
     def tip_factors(self, slots: Ints) -> Tensor:

@@ -22,7 +22,9 @@ class Profile(NamedTuple):
     def around(cls, centres: Floats, widths: Floats, limits: tuple[float, float]) -> "Profile":
         """Smooth over `widths` at `centres`, and over its distance from them elsewhere. The middle is always one."""
         keep = np.isfinite(centres) & np.isfinite(widths)
-        marks = np.unique(np.stack([np.append(centres[keep].clip(*limits), 0.0), np.append(widths[keep].clip(1e-14), 1.0)]), axis=1)
+        marks = np.unique(
+            np.stack([np.append(centres[keep].clip(*limits), 0.0), np.append(widths[keep].clip(1e-14), 1.0)]), axis=1
+        )
         if marks.shape[1] > _MOST_LANDMARKS:
             groups = np.array_split(marks, _MOST_LANDMARKS, axis=1)
             marks = np.array([(each[0, end], each[1].min()) for each in groups for end in (0, -1)]).T
@@ -67,7 +69,9 @@ def usual_range(limits: tuple[float, float]) -> Profile:
     return Profile.around(np.linspace(-4, 4, 9), np.full(9, 0.6), limits)
 
 
-def profiles(topology: Topology, tips: list[Profile], spreads: list[Profile | None], root: Profile | None) -> list[Profile]:
+def profiles(
+    topology: Topology, tips: list[Profile], spreads: list[Profile | None], root: Profile | None
+) -> list[Profile]:
     """A profile for each slot but the origin. Slots joined by a branch with no spread get the same one.
 
     With the `root`'s own profile, they also resolve what arrives from above, as a posterior must.
@@ -75,8 +79,16 @@ def profiles(topology: Topology, tips: list[Profile], spreads: list[Profile | No
     found: list[Profile] = []
     usual = usual_range((tips[0].knots[0], tips[0].knots[-1]))
     for v, branch in enumerate(topology.branch[:-1]):
-        arriving = [found[child].blurred(spreads[child]) for child in (topology.left[v], topology.right[v]) if child >= 0]
-        found.append(tips[branch] if not arriving else arriving[0] if len(arriving) == 1 else arriving[0].meeting(arriving[1], True))
+        arriving = [
+            found[child].blurred(spreads[child]) for child in (topology.left[v], topology.right[v]) if child >= 0
+        ]
+        found.append(
+            tips[branch]
+            if not arriving
+            else arriving[0]
+            if len(arriving) == 1
+            else arriving[0].meeting(arriving[1], True)
+        )
     if root is not None:
         found[-1] = found[-1].meeting(root, False).meeting(usual, False)
     for v in reversed(range(len(found) - 1)):

@@ -30,7 +30,14 @@ class NormalRule:
     taped = True
 
     def __init__(
-        self, topology: Topology, batch: tuple[int, ...], variance: Tensor, log_scale: Tensor | None, values: Tensor, observed: Tensor, noise: Tensor
+        self,
+        topology: Topology,
+        batch: tuple[int, ...],
+        variance: Tensor,
+        log_scale: Tensor | None,
+        values: Tensor,
+        observed: Tensor,
+        noise: Tensor,
     ) -> None:
         self.topology, self.schedule = topology, level_schedule(topology, 2**30)
         self.reserved = variance.new_tensor([0.0, 0.0, 1.0]).expand(2, *batch, 3)
@@ -42,8 +49,12 @@ class NormalRule:
         branches = torch.broadcast_tensors(by_slot(topology, variance, batch), 1 + by_slot(topology, gain - 1, batch))
         sizes = [step.slots.stop - step.slots.start for step in self.schedule.steps]
         parts = torch.stack(branches, dim=-1)[torch.from_numpy(order).to(device)].split(sizes)
-        self._branches = {step.slots.start: part.unbind(-1) for step, part in zip(self.schedule.steps, parts, strict=True)}
-        own = torch.stack(torch.broadcast_tensors(observed.to(values.dtype), values, torch.where(observed, noise, 1.0)), dim=-1)
+        self._branches = {
+            step.slots.start: part.unbind(-1) for step, part in zip(self.schedule.steps, parts, strict=True)
+        }
+        own = torch.stack(
+            torch.broadcast_tensors(observed.to(values.dtype), values, torch.where(observed, noise, 1.0)), dim=-1
+        )
         self._tips, self._observed = own.expand(*batch, -1, -1).movedim(-2, 0), observed
 
     def up(self, step: Step, from_children: Tensor | None) -> tuple[Tensor, Tensor, Any]:
@@ -83,7 +94,9 @@ class NormalRule:
         """Tips at distance 0 have no density: the result is minus infinity if they differ, and NaN if they do not."""
         contrast, spread = passes.inside(self, keep_trail=False).factors.unbind(-1)
         safe = torch.where(spread == 0, 1.0, spread)
-        total = -0.5 * (contrast**2 / safe + safe.log()).sum(0) - 0.5 * math.log(2 * math.pi) * self._observed.sum(-1).to(safe.dtype)
+        total = -0.5 * (contrast**2 / safe + safe.log()).sum(0) - 0.5 * math.log(2 * math.pi) * self._observed.sum(
+            -1
+        ).to(safe.dtype)
         total = torch.where((spread == 0).any(0), torch.nan, total)
         return torch.where(((spread == 0) & (contrast != 0)).any(0), -torch.inf, total)
 
@@ -108,4 +121,6 @@ def _condition(outside: Tensor, a: Tensor, b: Tensor, v: Tensor) -> Tensor:
     mean, spread, _ = outside.unbind(-1)
     total = a * a * spread + v
     total = torch.where(total == 0, 1.0, total)
-    return torch.stack([mean + a * spread * (b - a * mean) / total, spread * v / total, torch.zeros_like(total)], dim=-1)
+    return torch.stack(
+        [mean + a * spread * (b - a * mean) / total, spread * v / total, torch.zeros_like(total)], dim=-1
+    )

@@ -1,13 +1,13 @@
 """Piecewise polynomials, held as their values at the Gauss points of each panel, and the scales that they live on."""
 
 import math
+from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import constraints
 
 from torchthresh.pruning.densities import invert
 
@@ -23,10 +23,15 @@ class Coordinates(NamedTuple):
     scale: float = 1.0
 
     @classmethod
-    def for_support(cls, support: constraints.Constraint, centre: float, spread: float) -> "Coordinates":
-        low, high = (float(torch.as_tensor(getattr(support, name, bound)).min()) for name, bound in (("lower_bound", -math.inf), ("upper_bound", math.inf)))
+    def for_support(cls, support: Any, centre: float, spread: float) -> "Coordinates":
+        low, high = (
+            float(torch.as_tensor(getattr(support, name, bound), device="cpu").min())
+            for name, bound in (("lower_bound", -math.inf), ("upper_bound", math.inf))
+        )
         if support.is_discrete or support.event_dim or (low == -math.inf and high < math.inf):
-            raise ValueError(f"A transition must be continuous, on the real line, above a bound or between two, not {support}.")
+            raise ValueError(
+                f"A transition must be continuous, on the real line, above a bound or between two, not {support}."
+            )
         if low == -math.inf:
             return cls("real", centre, spread)
         return cls("positive", low, centre - low + spread) if high == math.inf else cls("interval", low, high - low)
@@ -43,7 +48,12 @@ class Coordinates(NamedTuple):
         return u.clamp(min=1e-300).log() - (0.0 if self.kind == "positive" else (1 - u).clamp(min=1e-300).log())
 
     def outward(self, z: Tensor) -> Tensor:
-        maps = {"plain": torch.clone, "real": torch.sinh, "positive": torch.exp, "interval": torch.sigmoid}
+        maps: dict[str, Callable[[Tensor], Tensor]] = {
+            "plain": torch.clone,
+            "real": torch.sinh,
+            "positive": torch.exp,
+            "interval": torch.sigmoid,
+        }
         return self.origin + self.scale * maps[self.kind](z)
 
     def slope(self, x: Tensor) -> Tensor:
@@ -125,7 +135,9 @@ class PanelDensities(NamedTuple):
     def density(self, x: Tensor) -> Tensor:
         z = self.coordinates.inward(x.clamp(-1e100, 1e100))
         within = (self.edges[:, :1] <= z) & (z <= self.edges[:, -1:])
-        return torch.where(within, self._density(z).clamp(min=0.0) / torch.where(within, self.coordinates.slope(x), 1.0), 0.0)
+        return torch.where(
+            within, self._density(z).clamp(min=0.0) / torch.where(within, self.coordinates.slope(x), 1.0), 0.0
+        )
 
     def cumulant(self, order: Tensor) -> Tensor:
         z = torch.cat([gauss(self.edges, self.masses.shape[2])[0].flatten(1), self.edges[:, [0, -1]]], dim=1)
@@ -135,7 +147,9 @@ class PanelDensities(NamedTuple):
 
     def quantile(self, p: Tensor) -> Tensor:
         with torch.no_grad():
-            panel = torch.searchsorted(self._below().cummax(1).values.contiguous(), p.contiguous()).clamp(1, self.masses.shape[1])
+            panel = torch.searchsorted(self._below().cummax(1).values.contiguous(), p.contiguous()).clamp(
+                1, self.masses.shape[1]
+            )
             low, high = self.edges.gather(1, panel - 1), self.edges.gather(1, panel)
         return self.coordinates.outward(invert(self._cdf, self._density, p, low, (low + high) / 2, high, True))
 
@@ -157,4 +171,6 @@ class PanelDensities(NamedTuple):
     def _density(self, z: Tensor) -> Tensor:
         panel, polynomials, moments = self._local(z)
         degrees = torch.arange(moments.shape[-1], device=z.device)
-        return (moments * polynomials[..., :-1] * (2 * degrees + 1)).sum(-1) / self.edges.diff().gather(1, panel).clamp(min=1e-300)
+        return (moments * polynomials[..., :-1] * (2 * degrees + 1)).sum(-1) / self.edges.diff().gather(1, panel).clamp(
+            min=1e-300
+        )

@@ -30,7 +30,13 @@ class PaperRule(VectorRule):
     """
 
     def __init__(
-        self, topology: Topology, method: Simpson | GaussianKernel, variance: Tensor, gain: Tensor, prior: Tensor, sight: Sight
+        self,
+        topology: Topology,
+        method: Simpson | GaussianKernel,
+        variance: Tensor,
+        gain: Tensor,
+        prior: Tensor,
+        sight: Sight,
     ) -> None:
         self._count, self._simpson = method.intervals, isinstance(method, Simpson)
         super().__init__(topology, variance, (len(variance),), self._count + 1, len(variance) * self._count**2)
@@ -57,7 +63,9 @@ class PaperRule(VectorRule):
 
     def root_weights(self, message: Tensor) -> Tensor:
         root = self.index(np.array([len(self.topology.parent) - 2]))
-        weights = self._weights(root, torch.zeros_like(message[..., :1]), self._variance[root], self._simpson)[..., 0, :]
+        weights = self._weights(root, torch.zeros_like(message[..., :1]), self._variance[root], self._simpson)[
+            ..., 0, :
+        ]
         return torch.where(self._variance[root, :, None] > 0, weights, 1 / (self._count + 1))
 
     def descend(self, step: Step, from_parents: Tensor, memo: Memo) -> Tensor:
@@ -71,7 +79,10 @@ class PaperRule(VectorRule):
         return result / result.detach().abs().amax(-1, keepdim=True)
 
     def posteriors(self, first_row: int) -> Iterator[Group]:
-        """Densities are quadratic on each pair of intervals. A tip, which the paper leaves out, gets edges at its bounds."""
+        """Densities are quadratic on each pair of intervals.
+
+        A tip, which the paper leaves out, gets edges at its bounds.
+        """
         for slots, outside, own in self.visits():
             real = self.topology.branch[slots] >= 0
             slots, outside, own = slots[real], outside[self.index(real)], own[self.index(real)]
@@ -90,7 +101,9 @@ class PaperRule(VectorRule):
                 u, weights = (part[0] for part in gauss(self._unit[[0, -1]], 3))
                 masses = values @ torch.stack([u * (u - 1) / 2, 1 - u * u, u * (u + 1) / 2]) * weights
             masses = (masses / masses.sum((-2, -1), keepdim=True).where(prior[..., None] > 0, 1.0)).flatten(0, 1)
-            targets = (self.topology.branch[slots, None] + (first_row + np.arange(self.batch[0])) * len(self.topology.slot)).ravel()
+            targets = (
+                self.topology.branch[slots, None] + (first_row + np.arange(self.batch[0])) * len(self.topology.slot)
+            ).ravel()
             fixed = (prior == 0).flatten().cpu().numpy()
             densities = PanelDensities(Coordinates(), edges.flatten(0, 1), masses, masses.new_zeros((len(masses), 2)))
             yield Group(targets[~fixed], densities.take(self.index(~fixed)))
@@ -119,7 +132,9 @@ class PaperRule(VectorRule):
         return torch.where(variance[..., None] > 0, integrals, values)
 
     def _weights(self, slots: Tensor, start: Tensor, variance: Tensor, simpson: bool) -> Tensor:
-        """`[slots, rows, starts, points]` The rule for a function on the slots' grids, under a Gaussian from each start."""
+        """`[slots, rows, starts, points]` The rule for a function on the slots' grids, under a Gaussian from each
+        start.
+        """
         sd = variance.where(variance > 0, 1.0).sqrt()[..., None, None]
         half_width = self._half_width[slots, :, None, None]
         step = 2 * half_width.where(half_width > 0, 1.0) / self._count / sd

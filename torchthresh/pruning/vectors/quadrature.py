@@ -6,6 +6,7 @@ panel, or far wider.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,7 +40,7 @@ def bulk(distribution: Distribution) -> tuple[Tensor, Tensor]:
         return middle, high - low
 
     base = getattr(distribution, "loc", None) if not hasattr(distribution, "transforms") else None
-    ways = [lambda: (base, distribution.scale)] * (base is not None)  # type: ignore[attr-defined]
+    ways: list[Callable[[], Any]] = [lambda: (base, distribution.scale)] * (base is not None)  # type: ignore[attr-defined]
     for way in [*ways, lambda: (distribution.mean, distribution.stddev), quartiles]:
         try:
             centre, spread = (part.detach().double() for part in way())
@@ -47,7 +48,9 @@ def bulk(distribution: Distribution) -> tuple[Tensor, Tensor]:
             continue
         if not (centre + spread).isinf().all():
             return centre.expand(distribution.batch_shape), spread.expand(distribution.batch_shape)
-    raise ValueError(f"{type(distribution).__name__} needs mean and stddev, or loc and scale, or icdf, to say where it lies.")
+    raise ValueError(
+        f"{type(distribution).__name__} needs mean and stddev, or loc and scale, or icdf, to say where it lies."
+    )
 
 
 def bulk_on(coordinates: Coordinates, distribution: Distribution) -> tuple[Tensor, Tensor]:
@@ -70,7 +73,9 @@ def product_weights(edges: Tensor, order: int, cuts: Tensor, log_density: LogDen
     """
     meshes, count, panels = *cuts.shape[:2], edges.shape[1] - 1
     all_edges = edges[:, None].expand(-1, count, -1)
-    ends = torch.cat([all_edges, cuts.clamp(all_edges[..., :1], all_edges[..., -1:])], dim=-1).sort().values.flatten(0, 1)
+    ends = (
+        torch.cat([all_edges, cuts.clamp(all_edges[..., :1], all_edges[..., -1:])], dim=-1).sort().values.flatten(0, 1)
+    )
     which = torch.arange(len(ends), device=ends.device)
     wanted = torch.ones_like(ends[:, 1:], dtype=torch.bool)
     if screen:
@@ -101,7 +106,11 @@ def with_tails(weights: Tensor, limits: tuple[float, float], log_density: LogDen
     z = flat.new_tensor([limits[0], limits[1], limits[0] + 1, limits[1] - 1]).expand(len(flat), -1)
     outer, inner = log_density(z, torch.arange(len(flat), device=flat.device)).clamp(min=-700.0).split(2, dim=1)
     falling = inner - outer > 1e-300
-    tails = torch.where(falling, outer.exp() / torch.where(falling, inner - outer, 1.0), (outer > -_NEGLIGIBLE).to(flat.dtype))
+    tails = torch.where(
+        falling, outer.exp() / torch.where(falling, inner - outer, 1.0), (outer > -_NEGLIGIBLE).to(flat.dtype)
+    )
     larger = torch.stack([tails[:, 0] >= tails[:, 1], tails[:, 0] < tails[:, 1]], dim=1)
     left_over = (1 - flat.sum(1, keepdim=True) - tails.flip(1)).clamp(min=0.0)
-    return torch.cat([flat, torch.where(larger & (tails > 1e-4), left_over, tails)], dim=1).unflatten(0, weights.shape[:2])
+    return torch.cat([flat, torch.where(larger & (tails > 1e-4), left_over, tails)], dim=1).unflatten(
+        0, weights.shape[:2]
+    )

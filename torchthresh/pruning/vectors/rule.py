@@ -41,7 +41,9 @@ class Memo(NamedTuple):
 class VectorRule(ABC):
     """A `Rule` with `[slots, *batch, size]` messages. The root's stem is in the weights that the origin applies."""
 
-    def __init__(self, topology: Topology, like: Tensor, batch: tuple[int, ...], size: int, entries_a_slot: int) -> None:
+    def __init__(
+        self, topology: Topology, like: Tensor, batch: tuple[int, ...], size: int, entries_a_slot: int
+    ) -> None:
         self.topology, self.batch = topology, tuple(batch)
         self.taped = torch.is_grad_enabled() or torch._C._are_functorch_transforms_active()
         self.schedule = level_schedule(topology, max(1, 2**21 // max(1, entries_a_slot)))
@@ -96,7 +98,11 @@ class VectorRule(ABC):
     def visits(self) -> list[tuple[Ints, Tensor, Tensor]]:
         """For each step but the origin's: its slots, their outside messages, and their own."""
         found = passes.outside(self, passes.inside(self, keep_trail=True).trail)
-        return [(self.schedule.order[each.step.slots], each.outside, each.memo.own) for each in found if each.step.kind != Kind.ORIGIN]
+        return [
+            (self.schedule.order[each.step.slots], each.outside, each.memo.own)
+            for each in found
+            if each.step.kind != Kind.ORIGIN
+        ]
 
     def posterior_weights(self) -> Tensor:
         """`[*batch, num_nodes, size]` Each node's outside message times its own, scaled to sum to 1."""

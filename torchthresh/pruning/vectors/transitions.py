@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -40,7 +40,9 @@ class MeshRule(VectorRule):
     coordinates: Coordinates
     edges: Tensor
 
-    def __init__(self, topology: Topology, batch: tuple[int, ...], sight: Sight, root: Tensor | Distribution, tolerance: float) -> None:
+    def __init__(
+        self, topology: Topology, batch: tuple[int, ...], sight: Sight, root: Tensor | Distribution, tolerance: float
+    ) -> None:
         self.topology, self.root, self.resolution = topology, root, Resolution.for_tolerance(tolerance)
         self.batch = tuple(batch)
         self.sight = sight.map(lambda part, more: part.expand(*batch, *part.shape[-1 - more :]).movedim(-1 - more, 0))
@@ -49,18 +51,26 @@ class MeshRule(VectorRule):
         """Call once `edges` is set."""
         self.points = self.coordinates.outward(quadrature.mesh_points(self.edges, self.resolution.order))
         size = self.points.shape[1]
-        VectorRule.__init__(self, self.topology, self.edges, self.batch, size, size * (entries_a_point + math.prod(self.batch)))
+        VectorRule.__init__(
+            self, self.topology, self.edges, self.batch, size, size * (entries_a_point + math.prod(self.batch))
+        )
 
     def landmarks(self) -> tuple[Floats, Floats]:
-        """`[num_tips, marks]` Where each tip's factor changes, over the whole batch, and across what width: 0 if at once."""
+        """`[num_tips, marks]` Where each tip's factor changes, over the whole batch, and across what width: 0 if at
+        once.
+        """
         sight, coordinates = self.sight, self.coordinates
         with torch.no_grad():
             x = torch.cat([sight.edges, sight.point[..., None]], dim=-1)
             z = torch.where(x.isfinite(), coordinates.inward(x), torch.nan)
-            widths = sight.noise.sqrt()[..., None] / coordinates.slope(coordinates.outward(z.clamp(*coordinates.limits)))
+            widths = sight.noise.sqrt()[..., None] / coordinates.slope(
+                coordinates.outward(z.clamp(*coordinates.limits))
+            )
             if sight.counts is not None:
                 logit, width = sight.counts.landmark()
-                low, z, high = (coordinates.inward(coordinates.from_logit(logit + side * width))[..., None] for side in (-1, 0, 1))
+                low, z, high = (
+                    coordinates.inward(coordinates.from_logit(logit + side * width))[..., None] for side in (-1, 0, 1)
+                )
                 widths = (high - low) / 2
             return z.flatten(1).cpu().numpy(), widths.clamp(max=1.0).flatten(1).cpu().numpy()
 
@@ -89,9 +99,17 @@ class MeshRule(VectorRule):
             x = coordinates.outward(z).view(count, -1).T.reshape(-1, *root.batch_shape)
             return (log_prob_within(root, x) + coordinates.slope(x).log()).reshape(-1, count).T.reshape(z.shape)
 
-        cuts = quadrature.following(*(part.reshape(1, count) for part in quadrature.bulk_on(coordinates, root)), self.resolution.fineness)
-        bounds = [torch.as_tensor(getattr(root.support, name)).to(cuts) for name in ("lower_bound", "upper_bound") if hasattr(root.support, name)]
-        cuts = torch.cat([cuts, *(coordinates.inward(bound).expand(root.batch_shape).reshape(1, count, 1) for bound in bounds)], dim=-1)
+        centre, width = (part.reshape(1, count) for part in quadrature.bulk_on(coordinates, root))
+        cuts = quadrature.following(centre, width, self.resolution.fineness)
+        bounds = [
+            torch.as_tensor(getattr(root.support, name), dtype=cuts.dtype, device=cuts.device)
+            for name in ("lower_bound", "upper_bound")
+            if hasattr(root.support, name)
+        ]
+        cuts = torch.cat(
+            [cuts, *(coordinates.inward(bound).expand(root.batch_shape).reshape(1, count, 1) for bound in bounds)],
+            dim=-1,
+        )
         weights = quadrature.product_weights(edges[None], self.resolution.order, cuts, log_density, screen=False)
         return quadrature.with_tails(weights, coordinates.limits, log_density).view(*root.batch_shape, -1)
 
@@ -112,7 +130,10 @@ class MeshRule(VectorRule):
         """
         slots, num_tips, visits = self.topology.slot, len(self.topology.tips), self.visits()
         order = self.index(np.argsort(np.concatenate([visit[0] for visit in visits]))[slots])
-        outside, own = (torch.cat([visit[part] for visit in visits])[order].reshape(len(slots), rows.size, -1) for part in (1, 2))
+        outside, own = (
+            torch.cat(parts)[order].reshape(len(slots), rows.size, -1)
+            for parts in ([visit[1] for visit in visits], [visit[2] for visit in visits])
+        )
         outside = outside / (outside * own).sum(-1, keepdim=True)
         sight = self.sight.map(lambda part, more: part.reshape(num_tips, rows.size, *part.shape[part.dim() - more :]))
         inner = (0, 0, 0, len(slots) - num_tips)
@@ -124,7 +145,10 @@ class MeshRule(VectorRule):
         targets, smooth = np.arange(len(slots))[:, None] + rows.ravel() * len(slots), ~fixed & ~blurred
         masses = (outside * own)[smooth]
         panels = masses[:, :-2].unflatten(1, (-1, self.resolution.order))
-        yield Group(targets[smooth.cpu().numpy()], PanelDensities(self.coordinates, self.edges[mesh[smooth]], panels, masses[:, -2:]))
+        yield Group(
+            targets[smooth.cpu().numpy()],
+            PanelDensities(self.coordinates, self.edges[mesh[smooth]], panels, masses[:, -2:]),
+        )
         yield Group(targets[fixed.cpu().numpy()], Points(known[fixed][:, None]))
         seen = sight.map(lambda part, _: part[blurred[:num_tips]])
         yield Group(targets[blurred.cpu().numpy()], _NoisyTips(self.points[mesh[blurred]], outside[blurred], seen))
@@ -177,11 +201,22 @@ class TransitionRule(MeshRule):
         jumps = [np.unique(row[~np.isnan(row)].clip(*coordinates.limits)) for row in bounds]
         found = self._profiles(centres, widths, posterior)
         if max(map(len, jumps)) > MAX_PANELS // 2:
-            raise ValueError(f"With this process a batch can hold at most {MAX_PANELS // 2} different bounds for a tip. Split the batch.")
-        panels = min(MAX_PANELS, max(map(len, jumps)) + math.ceil(self.resolution.fineness * max(each.cells()[-1] for each in found)))
+            raise ValueError(
+                f"With this process a batch can hold at most {MAX_PANELS // 2} different bounds for a tip. "
+                "Split the batch."
+            )
+        panels = min(
+            MAX_PANELS,
+            max(map(len, jumps)) + math.ceil(self.resolution.fineness * max(each.cells()[-1] for each in found)),
+        )
         # A tip's factor jumps at its bounds, so those are among its edges.
-        fixed = [jumps[branch] if left < 0 else jumps[0][:0] for branch, left in zip(topology.branch[:-1], topology.left, strict=False)]
-        edges = [np.sort(np.append(each.edges(panels - len(extra)), extra)) for each, extra in zip(found, fixed, strict=True)]
+        fixed = [
+            jumps[branch] if left < 0 else jumps[0][:0]
+            for branch, left in zip(topology.branch[:-1], topology.left, strict=False)
+        ]
+        edges = [
+            np.sort(np.append(each.edges(panels - len(extra)), extra)) for each, extra in zip(found, fixed, strict=True)
+        ]
         self.edges = torch.from_numpy(np.array(edges)).to(self._device)
         self.start(entries_a_point=self.resolution.order**2 * 16)
 
@@ -209,17 +244,30 @@ class TransitionRule(MeshRule):
         nodes = self.index(self.topology.branch[slots])[:, None].expand_as(ends)
 
         def log_density(z: Tensor, row: Tensor) -> Tensor:
-            x, transition = ends.reshape(-1, 1)[row], self._transition(coordinates.outward(z), nodes.reshape(-1, 1)[row])
+            x, transition = (
+                ends.reshape(-1, 1)[row],
+                self._transition(coordinates.outward(z), nodes.reshape(-1, 1)[row]),
+            )
             return log_prob_within(transition, x.expand_as(z)) + coordinates.slope(x).log()
 
         with torch.no_grad():
             width = quadrature.bulk_on(coordinates, self._transition(ends, nodes))[1]
             cuts = quadrature.following(coordinates.inward(ends), width, self.resolution.fineness)
-        weights = quadrature.product_weights(above, order, cuts, log_density, screen=True) / gauss(above, order)[1].flatten(1)[:, None]
+        weights = (
+            quadrature.product_weights(above, order, cuts, log_density, screen=True)
+            / gauss(above, order)[1].flatten(1)[:, None]
+        )
         rows = torch.arange(ends.numel(), device=ends.device)
-        from_beyond = log_density(ends.new_tensor(coordinates.limits).expand(len(rows), -1), rows).exp().view(*ends.shape, 2)
-        weights = torch.cat([weights, from_beyond], dim=-1) * gauss(self.edges[self.index(slots)], order)[1].flatten(1)[..., None]
-        masses = (outside[chosen].reshape(len(slots), -1, own.shape[-1]) @ weights.mT).view(len(slots), *own.shape[1:-1], -1)
+        from_beyond = (
+            log_density(ends.new_tensor(coordinates.limits).expand(len(rows), -1), rows).exp().view(*ends.shape, 2)
+        )
+        weights = (
+            torch.cat([weights, from_beyond], dim=-1)
+            * gauss(self.edges[self.index(slots)], order)[1].flatten(1)[..., None]
+        )
+        masses = (outside[chosen].reshape(len(slots), -1, own.shape[-1]) @ weights.mT).view(
+            len(slots), *own.shape[1:-1], -1
+        )
         return transposed.index_copy(0, chosen, torch.cat([masses, transposed[chosen][..., -2:]], dim=-1))
 
     def _integrate(self, slots: Ints, own: Tensor, which: np.ndarray) -> Tensor:
@@ -231,12 +279,22 @@ class TransitionRule(MeshRule):
 
         def log_density(z: Tensor, row: Tensor) -> Tensor:
             x = coordinates.outward(z)
-            return log_prob_within(self._transition(starts.reshape(-1, 1)[row], nodes.reshape(-1, 1)[row]), x) + coordinates.slope(x).log()
+            return (
+                log_prob_within(self._transition(starts.reshape(-1, 1)[row], nodes.reshape(-1, 1)[row]), x)
+                + coordinates.slope(x).log()
+            )
 
         with torch.no_grad():
-            cuts = quadrature.following(*quadrature.bulk_on(coordinates, self._transition(starts, nodes)), self.resolution.fineness)
-        weights = quadrature.product_weights(self.edges[self.index(slots)], self.resolution.order, cuts, log_density, screen=True)
-        weights, chosen = quadrature.with_tails(weights, coordinates.limits, log_density), self.index(np.flatnonzero(which))
+            cuts = quadrature.following(
+                *quadrature.bulk_on(coordinates, self._transition(starts, nodes)), self.resolution.fineness
+            )
+        weights = quadrature.product_weights(
+            self.edges[self.index(slots)], self.resolution.order, cuts, log_density, screen=True
+        )
+        weights, chosen = (
+            quadrature.with_tails(weights, coordinates.limits, log_density),
+            self.index(np.flatnonzero(which)),
+        )
         carried = own[chosen].reshape(len(slots), -1, own.shape[-1]) @ weights.mT
         return own.index_copy(0, chosen, carried.view(len(slots), *own.shape[1:]))
 
@@ -248,12 +306,17 @@ class TransitionRule(MeshRule):
         return log_prob_within(self._transition(starts, nodes), x).exp() * wanted[..., None]
 
     def _moving_bounds(self, slots: Ints, sight: Sight) -> Tensor:
-        """Meshes are constants, so add the integral from each sharp bound to itself: 0, but with the right derivatives."""
+        """Meshes are constants, so add the integral from each sharp bound to itself: 0, with the right derivatives."""
         total = self.reserved[0]
         jumps = -torch.nn.functional.pad(sight.weights, (1, 1)).diff()
         for bound, jump in zip(sight.edges.unbind(-1), jumps.unbind(-1), strict=True):
             z = self.coordinates.inward(bound.detach())
-            sharp = (z > self.coordinates.limits[0]) & (z < self.coordinates.limits[1]) & (sight.noise == 0) & sight.point.isnan()
+            sharp = (
+                (z > self.coordinates.limits[0])
+                & (z < self.coordinates.limits[1])
+                & (sight.noise == 0)
+                & sight.point.isnan()
+            )
             bound = torch.where(sharp, bound, 0.0)
             points, weights = gauss(torch.stack([bound.detach(), bound], dim=-1), 2)
             for x, weight in zip(points[..., 0, :].unbind(-1), weights[..., 0, :].unbind(-1), strict=True):
@@ -266,22 +329,34 @@ class TransitionRule(MeshRule):
         with torch.no_grad():
             starts = self.coordinates.outward(torch.from_numpy(knots).to(self._device))
             nodes = torch.from_numpy(topology.branch[moving, None]).to(self._device)
-            table = quadrature.bulk_on(self.coordinates, self._transition(*torch.broadcast_tensors(starts, nodes)))[1].cpu().numpy()
+            table = (
+                quadrature.bulk_on(self.coordinates, self._transition(*torch.broadcast_tensors(starts, nodes)))[1]
+                .cpu()
+                .numpy()
+            )
         spreads: list[Profile | None] = [None] * len(topology.parent)
         for slot, row in zip(moving, table, strict=True):
             spreads[slot] = Profile(knots, row)
         # A sharp factor needs no fine mesh of its own, but its message is as sharp as its branch is short.
-        least = [Profile(knots, table[np.searchsorted(moving, slot)]).at(row) / 2 for slot, row in zip(topology.tips, centres, strict=True)]
-        tips = [Profile.around(row, np.where(width > 0, width, floor), limits) for row, width, floor in zip(centres, widths, least, strict=True)]
+        least = [
+            Profile(knots, table[np.searchsorted(moving, slot)]).at(row) / 2
+            for slot, row in zip(topology.tips, centres, strict=True)
+        ]
+        tips = [
+            Profile.around(row, np.where(width > 0, width, floor), limits)
+            for row, width, floor in zip(centres, widths, least, strict=True)
+        ]
         return profiles(topology, tips, spreads, self.root_profile() if posterior else None)
 
 
-def log_prob_within(distribution: Distribution, x: Tensor) -> Tensor:
+def log_prob_within(distribution: Any, x: Tensor) -> Tensor:
     """Minus infinity outside the support, where the distribution itself might raise."""
     within = distribution.support.check(x)
     if within.all():
         return distribution.log_prob(x)
-    return torch.where(within, distribution.log_prob(torch.where(within, x, quadrature.bulk(distribution)[0])), -torch.inf)
+    return torch.where(
+        within, distribution.log_prob(torch.where(within, x, quadrature.bulk(distribution)[0])), -torch.inf
+    )
 
 
 def _host(tensor: Tensor) -> Floats:
