@@ -132,3 +132,10 @@ def test_dask_survives_a_killed_worker(traits, tmp_path):
             for worker in workers:
                 worker.kill()
                 worker.wait()
+
+
+def test_a_broken_pool_gives_rows_that_a_rerun_tries_again(traits, tmp_path):
+    with ThreadPoolExecutor(1, initializer=lambda: 1 / 0) as broken:
+        table = tt.fit(TREES, traits, executor=broken, journal=tmp_path / "run")
+    assert table["error"].str.startswith("BrokenThreadPool").all()
+    pd.testing.assert_frame_equal(tt.fit(TREES, traits, journal=tmp_path / "run"), tt.fit(TREES, traits))

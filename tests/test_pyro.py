@@ -1,6 +1,7 @@
 """The distributions inside Pyro, and the ready regression."""
 
 import copy
+import json
 import math
 import pickle
 
@@ -228,3 +229,20 @@ def test_arviz_loo_is_the_exact_one():
     close(found["elpd_loo"] if arviz.__version__.startswith("0.") else found.elpd, exact, 0.15)
     assert list(data.log_likelihood["tip"].values) == list(STAR.tip_names[:29])
     assert len(arviz.compare({"one": data, "other": data})) == 2
+
+
+@pytest.mark.parametrize("case", [0, 1])
+def test_mcmcglmm_posteriors_from_a_slope_of_the_wrong_sign(shared, case):
+    theirs = json.loads((shared / "reference/peers.json").read_text())["regressions"][case]
+    tree = tt.read_tree(shared / "data/benchmark839/tree.nwk")
+    traits = tt.read_traits(shared / "data/benchmark839/traits.csv", tree)
+    priors = {"intercept": "flat", "x": "flat"} | ({"sd": dist.HalfNormal(1.0)} if case else {})
+    start = {"x": -theirs["slope"]["mean"]}
+    y, x = traits.discrete("y_reg"), traits.to_pandas("x")
+    ours = tt.regress(
+        tree, y, x, tip_variance=[0.01, 1.0][case], priors=priors, init=start, num_chains=1, num_samples=400, seed=1
+    ).summary()
+    for name, row in ours.iterrows():
+        expected = theirs["slope" if name == "x" else name]
+        error = expected["sd"] * math.sqrt(1 / theirs["ess"] + 1 / row["ess"])
+        close([row["mean"], row["sd"]], [expected["mean"], expected["sd"]], 3 * error)

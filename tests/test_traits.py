@@ -77,7 +77,8 @@ FORMS = {
     "xlsx": workbook(),
     "nexus": """#NEXUS
         begin taxa; dimensions ntax=4; end;
-        begin characters; dimensions nchar=2; format symbols="0 1" missing=? interleave=yes; charstatelabels 2 wings/none some;
+        begin characters; dimensions nchar=2; format symbols="0 1" missing=? interleave=yes;
+        charstatelabels 2 wings/none some;
         matrix Pan_paniscus 0 [a comment]
         'Homo sapiens' 1
         Mus_musculus 0
@@ -178,7 +179,7 @@ def test_leftovers_are_reported(tmp_path):
 
 
 def test_a_comma_that_may_mark_thousands(tmp_path):
-    with pytest.raises(ValueError, match="'1,250'.*decimal="):
+    with pytest.raises(ValueError, match=r"'1,250'.*decimal="):
         column(tmp_path, "1,250", 3, 4, 5).continuous("x")
     same([tt.read_traits(tmp_path / "table", TREE, decimal=mark).continuous("x")[0] for mark in ",."], [1.25, 1250])
 

@@ -222,7 +222,7 @@ class JumpSolver(MeshSolver):
         assert isinstance(self.root, Tensor)
         parameters = {name: pick(value, 1)[0] for name, value in self.liability.parameters.items()}
         with torch.no_grad():
-            size = process._jump_size(**parameters)
+            size = process._jump_size(**parameters).detach()
             curvature = (
                 sum(process._cumulant(side * 1e-3 / size, **parameters) for side in (-1, 1)) * (size / 1e-3) ** 2
             )

@@ -1,10 +1,10 @@
 """Many fits, one after another or on an executor."""
 
 import hashlib
-import itertools
 import json
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,15 +70,20 @@ def _outcomes(
                 outcome = error
             yield key, outcome
         return
-    queue, running = iter(jobs), dict[Future[Any], str]()
+    queue, running = deque(jobs), dict[Future[Any], str]()
     try:
-        while True:
-            for key, job in itertools.islice(queue, _IN_FLIGHT - len(running)):
-                running[executor.submit(run_job, job)] = key
-            if not running:
-                return
+        while queue or running:
+            while queue and len(running) < _IN_FLIGHT:
+                key, job = queue.popleft()
+                try:
+                    running[executor.submit(run_job, job)] = key
+                except BrokenExecutor as error:
+                    yield key, error
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                yield running.pop(future), future.exception() or future.result()
+                yield (
+                    running.pop(future),
+                    CancelledError() if future.cancelled() else future.exception() or future.result(),
+                )
     finally:
         for future in running:
             future.cancel()

@@ -27,7 +27,7 @@ _WORST_K, _LEAST_EFFICIENCY, _WORST_R_HAT = 0.7, 0.1, 1.05
 
 @dataclass(frozen=True, eq=False)
 class RegressionPosterior:
-    """What `regress` returns.
+    """What `regress` returns. Printing it shows the priors and the summary.
 
     Attributes:
         samples: `[chains, draws]` for each parameter, named as in `fit`.
@@ -42,6 +42,12 @@ class RegressionPosterior:
     pareto_k: float | None
     _sites: dict[str, Tensor] = field(repr=False)
     _effective_size: float | None = field(repr=False)
+
+    def __str__(self) -> str:
+        priors = "".join(f"  {name} ~ {prior}\n" for name, prior in self.priors.items())
+        return (
+            f"Priors:\n{priors}Posterior, by {self.method}:\n{self.summary().to_string(float_format='{:.4g}'.format)}"
+        )
 
     @property
     def priors(self) -> dict[str, str]:
