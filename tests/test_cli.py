@@ -142,6 +142,8 @@ def test_demo(run):
         ("ancestral FILES --trait wings --figure tree.bmp", 1, r"\.png"),
         ("ancestral FILES --trait wings --nexus tree.nwk", 1, "is an input"),
         ("ancestral FILES --trait wings --clade t0,t99", 1, "no tip named 't99'"),
+        ("compare FILES --trait wings --root Flat", 1, "root must be"),
+        ("ancestral FILES --trait wings --model mk-er --color mean", 1, "no liability"),
         ("simulate --set root=1", 1, "no parameter 'root'"),
     ],
 )

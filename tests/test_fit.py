@@ -48,6 +48,44 @@ def test_ordered_thresholds_are_quantiles_on_a_star():
     close(tt.PhyloThreshold(star(40), **found.params).log_prob(found._family.data.y), found.log_likelihood)
 
 
+def test_a_threshold_interval_reaches_below_the_threshold_before_it():
+    counts = np.array([8, 12, 1, 9])
+    found = tt.fit(star(30), np.repeat(np.arange(4), counts))
+    low = found.interval("thresholds[2]")[0]
+
+    def cost(point):
+        cuts = np.array([-np.inf, 0, low * special.expit(point[1]), low, np.inf])
+        return -counts @ np.log(np.diff(special.ndtr(cuts - point[0])))
+
+    assert low < found.params["thresholds"][1]
+    close(found.log_likelihood + optimize.minimize(cost, [0, 0]).fun, stats.chi2.ppf(0.95, 1) / 2, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*on a bound")
+def test_intervals_do_not_depend_on_the_unit_of_time():
+    tree = tt.simulate_tree(60, seed=3)
+    y, ends = tt.PhyloThreshold(tree, tt.EarlyBurst(6.0)).sample(), []
+    for unit in 1e-6, 1e6:
+        ends.append(
+            tt.fit(tt.Tree(tree.parents, tree.branch_lengths * unit, tree.tip_names), y, "threshold-eb").interval(
+                "beta"
+            )[0]
+            * unit
+        )
+    assert -8 < ends[0] < 0
+    close(ends[0], ends[1], 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::torchthresh.FitWarning", "ignore::torchthresh.DataWarning")
+@pytest.mark.parametrize("character", ["3", "19", "27"])
+def test_a_model_is_never_below_the_one_it_contains(shared, character):
+    folder = shared / "data/penguin_morphology"
+    tree = tt.read_tree(folder / "tree.nwk")
+    y = tt.read_traits(folder / "matrix.nex", tree).discrete(character)
+    for model in "threshold-lambda", "threshold-ou", "threshold-eb":
+        assert tt.fit(tree, y, model).log_likelihood > tt.fit(tree, y).log_likelihood - 1e-5
+
+
 def test_regression_on_a_star_is_probit_regression():
     x, group = np.random.default_rng(0).normal(30, 5, 90), np.array(["sea", "air", "land"] * 30)
     design = np.stack([np.ones(90), x, group == "land", group == "sea"], axis=1)
@@ -188,6 +226,8 @@ def test_missing_covariates_are_named():
     with pytest.warns(tt.DataWarning, match="'x' is missing at 1 tip.*'t6'"):
         found = tt.fit(star(7), [*Y, 1], covariates={"x": [*X.tolist(), NAN]})
     close(found.log_likelihood, tt.fit(star(6), Y, covariates=X).log_likelihood)
+    with pytest.warns(tt.DataWarning, match="'g' is missing at 1 tip"):
+        assert list(tt.fit(star(7), [*Y, 1], covariates={"g": [*"aaabbb", NAN]}).params) == ["root_mean", "g[b]"]
 
 
 @pytest.mark.filterwarnings("ignore:.*on a bound")

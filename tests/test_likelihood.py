@@ -106,6 +106,16 @@ def test_strong_pull_on_a_tree_with_a_fossil(alpha):
     )
 
 
+def test_a_pull_that_compounds_over_many_branches(method):
+    tree = tt.Tree.from_newick("(" * 12 + "a:1,b:1" + "".join(f"):1,m{tip}:1" for tip in range(11)) + ");")
+    model, y = (
+        tt.PhyloThreshold(tree, tt.OrnsteinUhlenbeck(70.0, 0.1, 140.0), method=method),
+        tensor([0, 1] + [NAN] * 11),
+    )
+    close(model.log_prob(y), stats.norm.logcdf([0.1, -0.1]).sum())
+    close(model.ancestral(y).state_probs[2:-1, 1], stats.norm.cdf(0.1))
+
+
 @pytest.mark.parametrize(("root_mean", "slope"), [(0.0, 0.0), (4.0, 0.0), (0.0, -2.0)])
 def test_against_slow_pruning(root_mean, slope, method):
     tree = tt.simulate_tree(25, seed=1)

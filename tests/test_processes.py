@@ -427,3 +427,38 @@ def test_jumps_that_rounding_would_swamp_are_reported(method):
             torch.zeros(50)
         )
     assert value == -math.inf
+
+
+WILD = {
+    "jump rate": lambda p: (tt.GaussianJumps(p, 1.0), None),
+    "jump size": lambda p: (tt.ExponentialJumps(1.0, p, 1.0, 1.0), tt.Thresholded()),
+    "pure jump rate": lambda p: (tt.GaussianJumps(p, 1.0, 0.0), tt.Thresholded()),
+    "pure jump size": lambda p: (tt.VarianceGamma(p, 1.0, 0.0), tt.Thresholded()),
+    "cir rate": lambda p: (tt.CoxIngersollRoss(1.0, 1.0, p), tt.Thresholded((0.5,))),
+    "cir pull": lambda p: (tt.CoxIngersollRoss(p, 1.0), tt.GaussianError(0.1)),
+    "drift": lambda p: (tt.BetaDrift(p), tt.BinomialCounts(3)),
+}
+
+
+@pytest.mark.filterwarnings("ignore::torchthresh.AccuracyWarning")
+@pytest.mark.parametrize("case", WILD)
+def test_no_value_raises_without_validation(case):
+    for value in 0.0, -1.0, 1e-200, 1e-12, 1e12, 1e200, math.inf, NAN:
+        parameter = tensor(value, requires_grad=True)
+        result = tt.PhyloTrait(THREE, *WILD[case](parameter), method=tt.Spectral(1e-2), validate_args=False).log_prob(
+            [1, 0, 1]
+        )
+        result.backward()
+        assert not result > 0
+    assert result.isnan()
+
+
+def test_a_faint_brownian_part_is_right_or_reported():
+    tree = tt.simulate_tree(30, seed=1)
+    y = tt.PhyloThreshold(tree).sample()
+    pure = tt.PhyloThreshold(tree, tt.GaussianJumps(3.0, 1.0, 0.0), root_mean=0.3).log_prob(y)
+    faint = tt.PhyloThreshold(tree, tt.GaussianJumps(3.0, 1.0, tensor([1e-6, 4e-6])), root_mean=0.3).log_prob(y)
+    # The Brownian part's effect goes as the square root of its rate.
+    close(2 * faint[0] - faint[1], pure, 1e-4)
+    with pytest.warns(tt.AccuracyWarning, match="set rate to 0"):
+        assert tt.PhyloThreshold(tree, tt.GaussianJumps(3.0, 1.0, 1e-12), root_mean=0.3).log_prob(y) == -math.inf

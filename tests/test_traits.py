@@ -64,6 +64,10 @@ FORMS = {
     "utf-16": CSV.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "utf-16 with no mark": CSV.encode("utf-16-be"),
     "decomposed accents": CSV.replace("ü", "u\u0308"),
+    "trailing separators": "sp,wings,mass\n" + CSV.partition("\n")[2].replace("\n", ",\n"),
+    "a title as wide as the table": "Table 1. Wings, and mass, by us\n" + CSV.replace("species", "who"),
+    "write.table with a column of labels": '"label" "wings" "mass"\n'
+    + "".join(f'"{a}" x {b} {c}\n' for a, b, c in ROWS),
     "gzip": gzip.compress(CSV.encode()),
     "decimal commas": CSV.replace(",", ";").replace(".", ","),
     "sep line": "sep=|\n" + CSV.replace(",", "|"),
@@ -176,6 +180,21 @@ def test_leftovers_are_reported(tmp_path):
         same(read(tmp_path, CSV.partition("\n")[2]).discrete("V2"), [0, 1, NAN, 1])
     with pytest.warns(tt.DataWarning, match="skip some numbers"):
         same(column(tmp_path, 0, 1, 5, 5).discrete("x"), [0, 1, 2, 2])
+
+
+def test_a_taxon_outside_the_tree_is_not_the_header(tmp_path):
+    with pytest.warns(tt.DataWarning, match="1 row with no tip .'Gorilla_gorilla'"):
+        traits = read(tmp_path, "who,diet\nGorilla_gorilla,leaves\n" + "".join(f"{row[0]},fruit\n" for row in ROWS))
+    assert traits.columns == ("diet",)
+
+
+def test_row_numbers_do_not_stand_for_tips_with_numbers_for_names():
+    tree, columns = tt.Tree([5] * 5 + [-1], [1] * 5 + [0], list("12345")), {"eye": [0, 0, 1, 1, 1, 0]}
+    with pytest.warns(tt.DataWarning, match="no row"):
+        traits = tt.read_traits(pd.DataFrame({"species": [5, 4, 3, 2, 98, 99]} | columns), tree)
+    same(traits.discrete("eye"), [NAN, 1, 1, 0, 0])
+    with pytest.raises(ValueError, match="Give species"):
+        tt.read_traits(pd.DataFrame({"code": [5, 4, 3, 2, 98, 99]} | columns), tree)
 
 
 def test_a_comma_that_may_mark_thousands(tmp_path):

@@ -78,6 +78,10 @@ def ancestral(run: Session) -> None:
     for name, allowed in ("color", ("classes", "probability", "mean")), ("layout", ("rectangular", "fan")):
         if run[name] not in (None, *allowed):
             raise ValueError(f"--{name} must be {' or '.join(allowed)}, not {run[name]!r}.")
+    if run["model"] in model_names.MARKOV and (run["densities"] or run["color"] == "mean"):
+        raise ValueError(f"Model {run['model']} has no liability, so --densities and --color mean do not apply.")
+    if run["model"] in model_names.CONTINUOUS and run["color"] not in (None, "mean"):
+        raise ValueError(f"Model {run['model']} has no states, so --color must be mean.")
     table_path = run["output"] or run.beside("_ancestral.csv")
     run.check_outputs(
         output=table_path, figure=None if run["json"] or table_path is None else table_path.with_suffix(".png")

@@ -15,8 +15,12 @@ from torchthresh.pruning.topology import topology_of
 from torchthresh.pruning.vectors.markov import MarkovRule, transition_matrices
 from torchthresh.tree import Tree
 
-ROOTS = "flat", "stationary", "fitzjohn"
 _SHARES = Domain("at least 0, and sum to 1", lambda p: (p >= 0).all(-1) & ((p.sum(-1) - 1).abs() < 1e-5))
+
+
+def check_root(root: object) -> None:
+    if isinstance(root, str) and root not in ("flat", "stationary", "fitzjohn"):
+        raise ValueError(f"root must be 'flat', 'stationary', 'fitzjohn' or probabilities, not {root!r}.")
 
 
 class MarkovAncestors(NamedTuple):
@@ -50,8 +54,7 @@ class PhyloMarkov(DiscreteDistribution):
         branch_lengths: Value | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        if isinstance(root, str) and root not in ROOTS:
-            raise ValueError(f"root must be 'flat', 'stationary', 'fitzjohn' or probabilities, not {root!r}.")
+        check_root(root)
         self._given, self._observed_as = (rates, root, branch_lengths), observed_as
         super().__init__(tree, self._given, validate_args)
 

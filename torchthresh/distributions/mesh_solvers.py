@@ -1,7 +1,7 @@
 """Solvers that work on meshes: for any transition density, and for jumps with no Brownian part."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -16,7 +16,7 @@ from torchthresh.messages import AccuracyWarning, warn
 from torchthresh.observations.sight import Sight
 from torchthresh.processes import LevyProcess
 from torchthresh.processes.paths import path_sums
-from torchthresh.pruning.posteriors import Group, Posteriors, refuse_tracing
+from torchthresh.pruning.posteriors import Group, Posteriors, linked_zero, refuse_tracing
 from torchthresh.pruning.topology import topology_of
 from torchthresh.pruning.vectors.jumps import JumpRule
 from torchthresh.pruning.vectors.panels import Coordinates
@@ -47,6 +47,8 @@ class MeshSolver(Solver):
 
     Meshes are chosen by rules of thumb. So, if `checked`, a value is also computed on a finer mesh and compared.
     """
+
+    _parameters: Iterable[Tensor]
 
     def __init__(
         self,
@@ -81,7 +83,7 @@ class MeshSolver(Solver):
         """None if the parameters are invalid."""
 
     def log_likelihood(self) -> Tensor:
-        value = self._values(self.tolerance)
+        value = self._values(self.tolerance) + linked_zero(self.lengths, *self._parameters)
         if self.checked:
             with torch.no_grad():
                 finer = self._values(self.tolerance / REFINEMENT)
@@ -162,6 +164,7 @@ class TransitionSolver(MeshSolver):
         checked: bool,
     ) -> None:
         super().__init__(tree, sight, root, lengths, valid.shape, tolerance, checked)
+        self._parameters = kernel.values()
         self.transition, self.kernel, self.valid, self.centre = (
             transition,
             kernel,
@@ -192,6 +195,8 @@ class TransitionSolver(MeshSolver):
                     "Give batched parameters as keywords of Transition."
                 )
             width = float(torch.hypot(bulk(typical)[1], spread.median().to(lengths)))
+            if not (0 < width < 1e150 and abs(centre.median()) < 1e150):
+                return None
             coordinates = Coordinates.for_support(typical.support, float(centre.median()), width)
         sight = self.sight.map(lambda part, more: pick(part, 1 + more))
         moves = (lengths > 0).cpu().numpy()
@@ -208,6 +213,7 @@ class JumpSolver(MeshSolver):
             liability,
             liability.root_mean * (sight.counts is None) + torch.zeros_like(liability.branch_lengths),
         )
+        self._parameters = [*liability.parameters.values(), liability.root_mean, liability.root_variance]
         batch = broadcast(liability.batch_shapes)
         start = (liability.root_mean * (sight.counts is not None))[..., 0].expand(batch)
         super().__init__(liability.tree, sight, start, liability.branch_lengths, None, tolerance, checked)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchthresh import messages, model_names
+from torchthresh.distributions.markov import check_root
 from torchthresh.inference.data import as_trait, looks_discrete
 from torchthresh.inference.fanout import Job, run_jobs
 from torchthresh.inference.fitting import check_model, fit_one
@@ -69,6 +70,7 @@ def fit(
     if not (_many(tree, y) or executor is not None or journal is not None):
         return fit_one(tree, y, model, **options)  # type: ignore[arg-type]
     check_model(model)
+    check_root(root)
     rows = _run(tree, y, [model], lambda _: options, executor, journal, progress)
     for row in rows:
         params, errors = row.pop("params", {}), row.pop("std_errors", {})
@@ -105,6 +107,7 @@ def compare(
     models = None if models is None else list(dict.fromkeys([models] if isinstance(models, str) else models))
     for model in models or ():
         check_model(model)
+    check_root(root)
     if models is not None and not models:
         raise ValueError("models is empty. Name at least one, or leave it out for the defaults.")
     rows = _run(

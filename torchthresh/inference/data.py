@@ -154,7 +154,7 @@ def _array(values: Any) -> np.ndarray:
         return values.detach().cpu().numpy()
     try:
         array = np.asarray(values)
-        return array if array.dtype.kind in "US" else array.astype(np.float64)
+        return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array.astype(np.float64)
     except (TypeError, ValueError):
         return np.asarray(values, dtype=object)
 

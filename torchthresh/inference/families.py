@@ -26,6 +26,7 @@ class Parameter(NamedTuple):
     value: Callable[[Tensor, Values], Tensor]
     """From its coordinate in the search, and the values of the parameters before it."""
     starts: tuple[float, ...] = (0.0,)
+    """If there are several, the likelihood is first profiled at each. The last is a moderate value."""
     bounds: tuple[float, float] = (-math.inf, math.inf)
     limits: tuple[float, float] = (-math.inf, math.inf)
     """The range of its value."""
@@ -83,7 +84,7 @@ class Diffusion(Family):
     def _parameters(self) -> list[Parameter]:
         data, found = self.data, self._shape_parameters()
         if self.residual:
-            found.append(Parameter("heritability", lambda u, _: u, (0.8,), (1e-6, 1.0), (1e-6, 1.0)))
+            found.append(Parameter("heritability", lambda u, _: u, (1.0, 0.3, 0.8), (1e-6, 1.0), (1e-6, 1.0)))
         seen = data.y[data.observed]
         middle, spread = (0.0, math.nan) if self.discrete else (float(seen.mean()), float(seen.std()))
         if not self.discrete:
@@ -108,7 +109,12 @@ class Diffusion(Family):
             return u * unit(values) / scale
 
         def threshold(k: int, u: Tensor, values: Values) -> Tensor:
-            return values.get(f"thresholds[{k - 1}]", 0.0) + u.exp() * unit(values)
+            below = values.get(f"thresholds[{k - 1}]", 0.0)
+            # While a higher threshold is held, this one must move within the room that it leaves.
+            for higher in range(k + 1, len(cuts)):
+                if (ceiling := self.fixed.get(f"thresholds[{higher}]")) is not None:
+                    return below + (ceiling - below) * u.sigmoid()
+            return below + u.exp() * unit(values)
 
         def root_mean(u: Tensor, values: Values) -> Tensor:
             return (
@@ -157,17 +163,25 @@ class Diffusion(Family):
             "bm": [],
             "ou": [
                 Parameter(
-                    "alpha", lambda u, _: u.expm1() / height, (0.3, 1.5, 3.0), (0, math.log1p(1e3)), (0, 1e3 / height)
+                    "alpha",
+                    lambda u, _: u.expm1() / height,
+                    (0.0, 0.7, 4.0, 2.5, 1.5),
+                    (0, math.log1p(1e3)),
+                    (0, 1e3 / height),
                 )
             ],
             "eb": [
                 Parameter(
-                    "beta", lambda u, _: u / height, (-0.5, -4.0), (math.log(1e-5), 0), (math.log(1e-5) / height, 0)
+                    "beta",
+                    lambda u, _: u / height,
+                    (0.0, -6.0, -3.5, -1.5),
+                    (math.log(1e-5), 0),
+                    (math.log(1e-5) / height, 0),
                 )
             ],
-            "lambda": [Parameter("lambda", lambda u, _: u, (0.95, 0.3), (0, 1), (0, 1))],
+            "lambda": [Parameter("lambda", lambda u, _: u, (1.0, 0.0, 0.3, 0.9, 0.6), (0, 1), (0, 1))],
             "jump": [
-                Parameter("jump_share", lambda u, _: u, (0.5,), (1e-6, 0.95), (1e-6, 0.95)),
+                Parameter("jump_share", lambda u, _: u, (1e-6, 0.8, 0.4), (1e-6, 0.95), (1e-6, 0.95)),
                 Parameter(
                     "jump_rate",
                     lambda u, _: u.exp() / height,

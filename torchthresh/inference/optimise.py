@@ -39,6 +39,10 @@ class Search:
     ) -> None:
         self.function, self.bounds, self.device, self.by_differences = function, bounds, device, by_differences
 
+    def holding(self, which: np.ndarray, point: np.ndarray) -> "Search":
+        bounds = np.where(which[:, None], point[:, None], self.bounds)
+        return Search(self.function, bounds, self.device, self.by_differences)
+
     def value(self, point: np.ndarray) -> float:
         with torch.no_grad():
             return float(self.function(torch.tensor(point, device=self.device)).nan_to_num(-np.inf, -np.inf, -np.inf))

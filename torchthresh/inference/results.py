@@ -30,7 +30,12 @@ def maximise(family: Family) -> Optimum:
     """The best of the climbs from each start. Warnings about places that the search only passes through are dropped."""
     with collected():
         search = search_for(family)
-        return search.finish(*max(map(search.climb, family.starts()), key=lambda found: found[1]))
+        starts, scanned = family.starts(), np.array([len(each.starts) > 1 for each in family.parameters])
+        if scanned.any():
+            # One start is Brownian motion, so a model never comes out below the one that it contains.
+            profile = [search.holding(scanned, start).climb(start) for start in starts]
+            starts = [point for point, _ in sorted(profile, key=lambda found: -found[1])[:2]]
+        return search.finish(*max(map(search.climb, starts), key=lambda found: found[1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +118,7 @@ class Fit:
             raise ValueError(f"level must be between 0 and 1, not {level!r}.")
         limits, z = self._family.parameters[self._index(name)].limits, ndtri((1 + level) / 2)
         (estimate, error), span = self.estimates()[name], limits[1] - limits[0]
-        step = z * error if 0 < error < math.inf else min(abs(estimate) + 1, span) / 20
+        step = z * error if 0 < error < math.inf else span / 256 if span < math.inf else abs(estimate) / 20 or 1.0
 
         def excess(value: float) -> float:
             return math.sqrt(2 * min(max(self.log_likelihood - self._holding({name: value}), 0.0), 1e6)) - z

@@ -1,4 +1,4 @@
-"""From rows of cells, as a spreadsheet or a delimited file holds them, to a table: find the header and the taxa."""
+"""From rows of cells, as a spreadsheet or a delimited file holds them, to a table."""
 
 import csv
 import io
@@ -8,20 +8,17 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from torchthresh.io import cells
+from torchthresh.io.headers import Rows, are_row_numbers, filled, header_row, lacks_row_names, taxon_column, tips_found
 from torchthresh.io.names import TipMatcher, near_matches
 from torchthresh.io.table import Table
 from torchthresh.messages import DataWarning, counted, listed, warn
 
-Rows = list[list[str]]
-_TAXON_HEADERS = re.compile(
-    r"(species|taxon|taxa|tip|otu|label|name|binomial|scientific)s?([ ._]?(name|label|id)s?)?", re.IGNORECASE
-)
 _SPACES = " "
 
 
 class Sheet(NamedTuple):
     rows: Rows
-    decimal_comma: bool = False
+    separator: str = ""
     name: str = ""
 
 
@@ -36,7 +33,7 @@ def delimited_sheets(text: str) -> Iterator[Sheet]:
             rows = list(csv.reader(io.StringIO(source), delimiter=mark, skipinitialspace=True))
         except csv.Error:
             continue
-        yield Sheet(rows, decimal_comma=mark == ";")
+        yield Sheet(rows, mark)
 
 
 def workbook_sheets(data: bytes, wanted: str | None) -> Iterator[Sheet]:
@@ -63,7 +60,7 @@ def frame_table(frame: Any, tips: TipMatcher, species: str | None) -> Table:
     body = frame.astype(object).where(frame.notna(), None).itertuples(name=None)
     rows = [[_text(value) for value in row] for row in body]
     header = [_text(frame.index.name), *map(str, frame.columns)]
-    table = _table(header, rows, _taxon_column(header, rows, tips, species))
+    table = _table(header, rows, tips, species)
     for column, dtype in zip(header[1:], frame.dtypes, strict=True):
         if getattr(dtype, "ordered", False) and column in table.columns:
             codes = {cells.tidy(_text(label)): str(code) for code, label in enumerate(dtype.categories)}
@@ -74,15 +71,6 @@ def frame_table(frame: Any, tips: TipMatcher, species: str | None) -> Table:
 
 def _text(value: Any) -> str:
     return "" if value is None else str(value)
-
-
-def tips_found(rows: Rows, tips: TipMatcher) -> list[int]:
-    """How many tips each column names."""
-    found: list[set[int]] = [set() for _ in range(max(map(len, rows), default=0))]
-    for row in rows:
-        for seen, cell in zip(found, row, strict=False):
-            seen.add(tips.find(cell.strip()))
-    return [len(seen - {-1}) for seen in found]
 
 
 def best_table(sheets: list[Sheet], tips: TipMatcher, species: str | None) -> Table:
@@ -98,8 +86,8 @@ def best_table(sheets: list[Sheet], tips: TipMatcher, species: str | None) -> Ta
             "Give sheet for another.",
             DataWarning,
         )
-    table = _sheet_table(best[0].rows, tips, species)
-    table.decimal_comma = best[0].decimal_comma
+    table = _sheet_table(best[0], tips, species)
+    table.decimal_comma = best[0].separator == ";"
     return table
 
 
@@ -111,23 +99,26 @@ def no_match(tips: TipMatcher, names: list[str]) -> ValueError:
     )
 
 
-def _sheet_table(rows: Rows, tips: TipMatcher, species: str | None) -> Table:
-    lines = [(line, [cell.strip() for cell in row]) for line, row in enumerate(rows, start=1) if "".join(row).strip()]
+def _sheet_table(sheet: Sheet, tips: TipMatcher, species: str | None) -> Table:
+    lines = [
+        (line, [cell.strip() for cell in row]) for line, row in enumerate(sheet.rows, start=1) if "".join(row).strip()
+    ]
     rows = [row for _, row in lines]
     found = tips_found(rows, tips)
     taxa = found.index(max(found))
     matched = [taxa < len(row) and tips.find(row[taxa]) >= 0 for row in rows]
     body = [row for row, match in zip(rows, matched, strict=True) if match]
-    start = _header_row(rows[: matched.index(True)], body, taxa)
+    start = header_row(rows[: matched.index(True)], body, taxa)
     width = Counter(map(len, body)).most_common(1)[0][0]
     if start is None:
         warn("It has no header, so its columns are named V1, V2 and so on.", DataWarning)
         start, header = -1, [f"V{column + 1}" for column in range(width)]
     else:
         header = rows[start]
-        # R's write.table leaves the column of row names out of the header.
-        if len(header) == width - 1 and (any(row[-1] for row in body) or not _TAXON_HEADERS.fullmatch(header[0])):
-            header = header if taxa == 0 and _TAXON_HEADERS.fullmatch(header[0]) else ["", *header]
+        if lacks_row_names(header, body, taxa):
+            if sheet.separator in (",", ";"):
+                warn("Its header is one cell short, so the first column is taken as row names, as R does.", DataWarning)
+            header = ["", *header]
 
     data, short = [], []
     for line, row in lines[start + 1 :]:
@@ -140,73 +131,21 @@ def _sheet_table(rows: Rows, tips: TipMatcher, species: str | None) -> Table:
                 f"row {line} does not fit the header's {counted(len(header), 'column')}. "
                 "Quote cells that hold the separator, and close every quote."
             )
-        if len(row) < _filled(header) and taxa < len(row) and tips.find(row[taxa]) >= 0:
+        if len(row) < filled(header) and taxa < len(row) and tips.find(row[taxa]) >= 0:
             short.append(line)
         data.append([*row, *[""] * (len(header) - len(row))][: len(header)])
     if short:
         warn(f"Rows {listed(short)} end early, and their last cells are taken as missing.", DataWarning)
-    return _table(header, data, _taxon_column(header, data, tips, species))
+    return _table(header, data, tips, species)
 
 
-def _filled(row: list[str]) -> int:
-    """The length without trailing empty cells."""
-    return max((column + 1 for column, cell in enumerate(row) if cell), default=0)
-
-
-def _header_row(above: Rows, body: Rows, taxa: int) -> int | None:
-    """Of the rows above the first tip's, which is the header.
-
-    The others are titles, or taxa that are not in the tree.
-    """
-    width = Counter(map(_filled, body)).most_common(1)[0][0]
-    seen = [{row[column] for row in body if column < len(row)} for column in range(max(map(len, body)))]
-
-    def like_data(row: list[str]) -> bool:
-        alike = [
-            cell in seen[column] or cells.is_missing(cell) or cells.number(cell.replace(",", ".")) is not None
-            for column, cell in enumerate(row[: len(seen)])
-            if column != taxa and (column or taxa == 0)
-        ]
-        return len(row) >= width and taxa < len(row) and bool(row[taxa]) and 2 * sum(alike) > len(alike)
-
-    named = [
-        at
-        for at, row in enumerate(above)
-        if _filled(row) > 1 and any(map(_TAXON_HEADERS.fullmatch, row[max(0, taxa - 1) : taxa + 1]))
-    ]
-    others = [at for at, row in enumerate(above) if not like_data(row) and not row[0].startswith("#")]
-    full = [at for at in others if _filled(above[at]) >= width]
-    for candidates in named[-1:], full, others[-1:], [at for at, row in enumerate(above) if _filled(row) >= width]:
-        if candidates:
-            return candidates[0]
-    return None
-
-
-def _taxon_column(header: list[str], rows: Rows, tips: TipMatcher, species: str | None) -> int:
-    if species is not None:
-        if species not in header:
-            raise ValueError(
-                f"there is no column {species!r} to take species from. The columns are {listed(header, 20)}."
-            )
-        return header.index(species)
-    found = tips_found(rows, tips)
-    if not any(found):
+def _table(header: list[str], rows: Rows, tips: TipMatcher, species: str | None) -> Table:
+    if (taxa := taxon_column(header, rows, tips, species)) is None:
         raise no_match(tips, [row[0] for row in rows])
-    best = [column for column, count in enumerate(found) if count == max(found)]
-    best = [column for column in best if _TAXON_HEADERS.fullmatch(header[column])] or best
-    if any(tips.find(row[column]) != tips.find(row[best[0]]) for column in best[1:] for row in rows):
-        raise ValueError(
-            f"columns {listed(header[column] for column in best)} all name the tips. Give species to choose."
-        )
-    return best[0]
-
-
-def _table(header: list[str], rows: Rows, taxa: int) -> Table:
     columns: dict[str, list[str]] = {}
     for column, name in enumerate(map(cells.tidy, header)):
         values = [cells.tidy(row[column]) for row in rows]
-        row_numbers = column == 0 and all(map(str.isdigit, values))
-        if column == taxa or (not name and (row_numbers or not any(values))):
+        if column == taxa or (column == 0 and are_row_numbers(name, values)) or not (name or any(values)):
             continue
         name = name or f"V{column + 1}"
         if columns.setdefault(name, values) != values:

@@ -33,17 +33,10 @@ def make_draft(task: Task, boxes: Boxes) -> Draft:
     merged = merge(tree.parent, boxes.variance, boxes.log_scale, boxes.lower, boxes.upper)
     resistance = resistances(tree.parent, tree.left, tree.right, boxes.variance, gain, merged.ground, task.posterior)
     if boxes.half_width.any():
+        # There may be no jump at all, so a posterior can be as narrow as the Brownian part's.
         zeros = np.zeros(gain.shape)
-        spread = zeros + boxes.half_width[:, None] / task.reach
-        return Draft(
-            boxes,
-            gain,
-            merged,
-            resistance,
-            spread,
-            np.log(spread * task.reach),
-            Tilt(zeros, zeros, spread, merged.conflict[:, 0] < 0),
-        )
+        untilted = Tilt(zeros, zeros, prior_spread, merged.conflict[:, 0] < 0)
+        return Draft(boxes, gain, merged, resistance, prior_spread, zeros + np.log(boxes.half_width[:, None]), untilted)
     log_width = _log_width(prior_spread, boxes.log_scale, resistance, task.reach)
     cores = _cores(tree.tips, boxes, merged, log_width)
     tilt = find_tilt(tree, boxes.variance, gain, merged.lower, merged.upper, cores, merged.conflict[:, 0] < 0)

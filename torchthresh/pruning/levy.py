@@ -18,7 +18,7 @@ from torchthresh.processes import LevyProcess
 from torchthresh.pruning import fused, passes, series
 from torchthresh.pruning.fourier import BLOCK, FourierRule, Memo
 from torchthresh.pruning.plan import Plan, Planner
-from torchthresh.pruning.posteriors import moves, refuse_tracing
+from torchthresh.pruning.posteriors import linked_zero, moves, refuse_tracing
 from torchthresh.pruning.problem import FULL_CUTOFF, Packed, Problem, Task
 from torchthresh.pruning.schedule import Step
 from torchthresh.pruning.windows import TAPER_PLATEAU, Kind
@@ -111,11 +111,13 @@ def levy_log_likelihood(task: Task, problem: Problem, jumps: Jumps) -> Tensor:
     """`[rows]` Differentiable by autograd, to any order."""
     refuse_tracing("A Lévy process's likelihood")
     packed = problem.pack()
-    planner, free = jumps.planner(task, packed), packed.free
-    taped, report, rows, values = moves(free) or jumps.moving, planner.report, [], []
+    free, taped = packed.free, moves(packed.free) or jumps.moving
+    compiled = task.compiled and free.is_cpu and not taped and jumps.counts is None
+    planner = jumps.planner(replace(task, compiled=compiled), packed)
+    report, rows, values = planner.report, [], []
     for plan in planner:
         rows.append(torch.from_numpy(plan.rows).to(free.device))
-        if plan.fused and free.is_cpu and not taped and jumps.counts is None:
+        if plan.fused:
             table = torch.view_as_real(jumps.exponents(plan)).detach().numpy()
             durations = np.pad(jumps.durations.detach().numpy()[plan.rows], [(0, 0), (0, 1)]).take(
                 task.topology.branch, axis=1
@@ -132,5 +134,5 @@ def levy_log_likelihood(task: Task, problem: Problem, jumps: Jumps) -> Tensor:
         report.failed |= bool(lost.any())
         values.append(torch.where(lost, -torch.inf, value))
     report.announce()
-    result = torch.from_numpy(planner.fallback).to(free.device) + 0 * free[:, 0].nan_to_num(0.0, 0.0, 0.0)
+    result = torch.from_numpy(planner.fallback).to(free.device) + linked_zero(free, *jumps.parameters.values())
     return result.index_copy(0, torch.cat(rows), torch.cat(values)) if rows else result

@@ -6,6 +6,7 @@ plan's messages at a time.
 """
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ def _refuse_nested_forward_mode() -> None:
 def make_planner(task: Task, packed: Packed) -> Planner:
     free, log_scale, weights = packed.on_host()
     assert free is not None
-    return Planner(task, free, log_scale, weights)
+    return Planner(task if packed.free.is_cpu else replace(task, compiled=False), free, log_scale, weights)
 
 
 def _evaluate(task: Task, packed: Packed, with_gradient: bool) -> tuple[Tensor, Tensor]:
@@ -54,7 +55,7 @@ def _evaluate(task: Task, packed: Packed, with_gradient: bool) -> tuple[Tensor, 
     def run(block: slice) -> None:
         for plan in planner.plan(block):
             planned[plan.rows] = plan.grids.constant != -np.inf
-            if plan.fused and flat.is_cpu:
+            if plan.fused:
                 value[plan.rows] = fused.log_likelihood(plan, report, on_host)
                 continue
             with torch.inference_mode(inference):
@@ -67,7 +68,7 @@ def _evaluate(task: Task, packed: Packed, with_gradient: bool) -> tuple[Tensor, 
                 value[plan.rows] = result.cpu().numpy()
 
     slots = len(flat) * len(task.topology.parent)
-    threads = min(torch.get_num_threads(), len(flat), slots // _SLOTS_A_THREAD) if task.compiled and flat.is_cpu else 1
+    threads = min(torch.get_num_threads(), len(flat), slots // _SLOTS_A_THREAD) if planner.task.compiled else 1
     if threads > 1:
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(run, planner.blocks(at_least=2 * threads)))
@@ -89,7 +90,8 @@ def _evaluate(task: Task, packed: Packed, with_gradient: bool) -> tuple[Tensor, 
 
 def _differentiate(task: Task, packed: Packed, directions: tuple[Tensor, ...]) -> Tensor:
     """The gradient of the derivative along each of `directions` in turn, by autograd through the inside pass."""
-    planner, flat = make_planner(task, packed), packed.free.detach().reshape(-1, packed.free.shape[-1])
+    planner = make_planner(replace(task, compiled=False), packed)
+    flat = packed.free.detach().reshape(-1, packed.free.shape[-1])
     result = torch.zeros_like(flat)
     for plan in planner:
         rows = torch.from_numpy(plan.rows).to(flat.device)
@@ -101,6 +103,7 @@ def _differentiate(task: Task, packed: Packed, directions: tuple[Tensor, ...]) -
                 (gradient,) = torch.autograd.grad(total, free, create_graph=True)
                 total = (gradient * direction.detach().reshape(flat.shape)[rows]).sum()
             result[rows] = torch.autograd.grad(total, free)[0]
+    planner.report.announce()
     result[torch.from_numpy(np.isnan(planner.fallback)).to(flat.device)] = torch.nan
     return result.view(packed.free.shape)
 

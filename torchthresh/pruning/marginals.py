@@ -1,6 +1,7 @@
 """Every node's posterior, from one inside and one outside pass."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -36,10 +37,12 @@ def spectral_posteriors(task: Task, problem: Problem, jumps: Jumps | None = None
         if with_tensors in kept:
             yield from kept[with_tensors]
             return
-        planner, found, plans = make_planner(task, packed) if jumps is None else jumps.planner(task, packed), [], 0
+        wanted = replace(task, compiled=task.compiled and not with_tensors)
+        planner = make_planner(wanted, packed) if jumps is None else jumps.planner(wanted, packed)
+        found, plans = list[Group](), 0
         for plan in planner:
             solver = _Solver(plan, free[torch.from_numpy(plan.rows).to(free.device)], planner.report)
-            if plan.fused and not with_tensors:
+            if plan.fused:
                 found = list(solver.compiled())
             else:
                 found = list(

@@ -30,7 +30,7 @@ class Plan(NamedTuple):
 
     @property
     def fused(self) -> bool:
-        """Whether compiled loops run it, if its tensors are on the CPU."""
+        """Whether compiled loops run it."""
         return self.task.compiled and not self.layout.resamples
 
 
@@ -117,32 +117,39 @@ class Planner:
         gap = np.where(variance > 0, np.sqrt(np.maximum(variance, sharpest)) / spread, np.inf)
         limit = task.tolerance / 16
         while limit < 0.5:
-            closed = gap < limit
-            draft = (
-                make_draft(task, exact.boxes._replace(variance=exact.boxes.variance * ~closed))
-                if closed.any()
-                else exact
-            )
+            closed, draft, error = gap < limit, exact, 0.0
+            if closed.any():
+                boxes = exact.boxes._replace(variance=exact.boxes.variance * ~closed)
+                draft = make_draft(task, boxes)
+                error = self._error(
+                    np.flatnonzero(closed), (variance / spread**2)[closed], draft.merged.anchor[0, closed]
+                )
+                if error > 1e3 * task.tolerance:
+                    # Grids far finer than the gaps allow would only force more gaps to close.
+                    task = replace(task, tolerance=min(error / 1e3, 1e-2))
+                    draft = make_draft(task, boxes)
             if not draft.tilt.found[0]:
                 break
             layouts = [single_window(tree)] + ([] if draft.boxes.half_width[0] else [choose_tiers(task, draft)])
-            plans = [Plan(task, rows, layout, make_grids(task, draft, layout)) for layout in layouts]
-            budget = 2**24 + 1024 * len(gap)
-            if plans := [
-                plan for plan in plans if plan.grids.size.max() <= MAX_SIZE and plan.grids.size.sum() <= budget
-            ]:
-                if closed.any():
-                    self._record(np.flatnonzero(closed), (variance / spread**2)[closed], draft.merged.anchor[0, closed])
+            if plans := list(
+                filter(_fits, (Plan(task, rows, each, make_grids(task, draft, each)) for each in layouts))
+            ):
+                if error > self.report.blur:
+                    self.report.blur, self.report.blurred = error, tree.names(np.flatnonzero(closed))
                 return [min(plans, key=_cost)]
             limit = max(2 * limit, 1.01 * gap[~closed].min())
         self.report.failed = True
         return []
 
-    def _record(self, closed: Ints, squares: Floats, anchors: Ints) -> None:
+    def _error(self, closed: Ints, squares: Floats, anchors: Ints) -> float:
         errors = np.sqrt(np.bincount(np.where(anchors < 0, closed, anchors), squares))
-        error = float(errors.max() if self.task.posterior else errors.sum())
-        if error > self.report.blur:
-            self.report.blur, self.report.blurred = error, self.task.topology.names(closed)
+        return float(errors.max() if self.task.posterior else errors.sum())
+
+
+def _fits(plan: Plan) -> bool:
+    """Compiled loops hold one number for each grid point, and tensor steps five or more."""
+    budget = (2**26 if plan.fused else 2**24) + 1024 * len(plan.task.topology.parent)
+    return bool(plan.grids.size.max() <= MAX_SIZE and plan.grids.size.sum() <= budget)
 
 
 def _cost(plan: Plan) -> float:

@@ -98,6 +98,11 @@ def moves(tensor: Tensor) -> bool:
     ).tangent is not None
 
 
+def linked_zero(*tensors: Tensor) -> Tensor:
+    """0, with a gradient of 0. Added to a value that was never computed, it keeps `backward` from raising."""
+    return torch.stack([tensor.flatten()[:0].sum() for tensor in tensors]).sum()
+
+
 def refuse_tracing(what: str) -> None:
     if torch.jit.is_tracing():
         raise RuntimeError(f"{what} cannot be traced, since the grids depend on the parameters. Use jit_compile=False.")

@@ -26,8 +26,9 @@ class Report:
         """The wording holds no exact figure, so that Python shows it once however often a sampler comes back."""
         if self.failed or self.swamped(slice(None)).any():
             warn(
-                "The likelihood is beyond the reach of float64 at these parameters, and is taken as 0. "
-                "Check the scale of rate, root_mean, root_variance, offset and thresholds.",
+                "The likelihood is out of reach at these parameters, and is taken as 0. "
+                "Check the scale of rate, root_mean, root_variance, offset and thresholds. "
+                "For jumps with almost no Brownian part, set rate to 0.",
                 AccuracyWarning,
             )
         if self.blur > self.task.tolerance:

@@ -8,6 +8,9 @@ import numpy as np
 
 from torchthresh.pruning.compiled import Floats, Ints, compiled, inlined
 
+# Infinity means that no tip below is observed, so a strong pull must not overflow to it.
+_HUGE = 1e100
+
 
 @inlined
 def _parallel(a: float, b: float) -> float:
@@ -30,7 +33,8 @@ def resistances(
     for b in range(len(variance)):
         t, g, own = variance[b], gain[b], ground[b]
         for v in range(origin):
-            arm[v] = (1 / (1 / arm[left[v]] + 1 / arm[right[v]] + 1 / own[v]) + t[v]) / g[v] ** 2
+            below = 1 / (1 / arm[left[v]] + 1 / arm[right[v]] + 1 / own[v])
+            arm[v] = min((below + t[v]) / g[v] ** 2, _HUGE) if below < np.inf else below
         for v in range(origin - 1, -1, -1):
             u = parent[v]
             x = above[v] = g[v] ** 2 / (1 / above[u] + 1 / arm[left[u] + right[u] - v] + 1 / own[u]) + t[v]

@@ -41,13 +41,16 @@ def bulk(distribution: Distribution) -> tuple[Tensor, Tensor]:
 
     base = getattr(distribution, "loc", None) if not hasattr(distribution, "transforms") else None
     ways: list[Callable[[], Any]] = [lambda: (base, distribution.scale)] * (base is not None)  # type: ignore[attr-defined]
+    found = []
     for way in [*ways, lambda: (distribution.mean, distribution.stddev), quartiles]:
         try:
-            centre, spread = (part.detach().double() for part in way())
+            found = [part.detach().double().expand(distribution.batch_shape) for part in way()]
         except (NotImplementedError, AttributeError):
             continue
-        if not (centre + spread).isinf().all():
-            return centre.expand(distribution.batch_shape), spread.expand(distribution.batch_shape)
+        if not (found[0] + found[1]).isinf().all():
+            break
+    if found:
+        return found[0], found[1]
     raise ValueError(
         f"{type(distribution).__name__} needs mean and stddev, or loc and scale, or icdf, to say where it lies."
     )
