@@ -37,13 +37,17 @@ def model(y):
 steps = 20 if options.quick else 2000
 guide = AutoNormal(model, create_plates=plate)
 svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.1 ** (1 / steps), "clip_norm": 100}), Trace_ELBO())
-losses = [svi.step(y) for _ in range(steps)]
-found = guide.median()
+history = []
+for _ in range(steps):
+    svi.step(y)
+    found = guide.median()
+    history.append([found["centre"].item(), found["spread"].item()])
 print(f"centre {found['centre']:.2f}, spread {found['spread']:.2f}")
 
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
-left.plot(losses, linewidth=0.5)
-left.set(xlabel="step", ylabel="loss")
+left.plot(history, label=["centre", "spread"])
+left.set(xlabel="step", ylabel="posterior median")
+left.legend()
 right.errorbar(y.nanmean(1), guide.locs.root.detach(), guide.scales.root.detach(), fmt=".", elinewidth=0.5)
 right.set(xlabel="share of tips with the trait", ylabel="root liability (mean and sd)")
 tt.plot.save_figure(figure, options.figure)

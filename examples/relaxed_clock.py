@@ -1,4 +1,8 @@
-"""A rate for every branch, shared by several binary traits, with log rates that drift along the tree."""
+"""A rate for every branch, shared by several traits, with log rates that drift along the tree.
+
+Traits of three ordered states say most, since the width of the middle state sets a scale. Binary traits say little.
+Give --trait several columns, with commas.
+"""
 
 from types import SimpleNamespace
 
@@ -17,10 +21,12 @@ parents, lengths = torch.tensor(tree.parents), torch.tensor(tree.branch_lengths)
 if traits:
     y = torch.stack([traits.discrete(name) for name in options.trait.split(",")])
 else:
-    print("40 simulated traits, on a tree with one clade that is ten times as fast.")
     sizes = [(tree.paint([node]) > 0).sum() for node in range(tree.num_nodes)]
     clade = min(range(tree.num_nodes), key=lambda node: abs(sizes[node] - tree.num_nodes / 3))
-    y = tt.PhyloThreshold(tree, tt.BranchRates([1.0, 10.0], tree.paint([clade]))).sample((40,))
+    regimes = tree.paint([clade])
+    print(f"40 simulated traits. The rate is 1, but 10 in a clade of {regimes[: tree.num_tips].sum()} tips.")
+    y = tt.PhyloThreshold(tree, tt.BranchRates([1.0, 10.0], regimes), thresholds=(0.0, 1.0)).sample((40,))
+thresholds = (0.0, 1.0) if (y == 2).any() else (0.0,)
 
 # Row v marks the branches from the root to node v.
 paths = torch.eye(tree.num_nodes)
@@ -28,26 +34,25 @@ for node in reversed(range(tree.num_nodes - 1)):
     paths[node] += paths[parents[node]]
 
 
-def log_rates(steps):
-    """Only ratios of rates matter to a threshold trait, so the rate at the root is 1."""
-    return paths @ (steps * lengths.sqrt())
+def log_rates(start, steps):
+    return start + paths @ (steps * lengths.sqrt())
 
 
 def model(y):
-    steps = pyro.sample("steps", dist.Normal(0.0, 2.0).expand([tree.num_nodes]).to_event(1))
+    start = pyro.sample("start", dist.Normal(0.0, 1.0))
+    steps = pyro.sample("steps", dist.Normal(0.0, 1.5).expand([tree.num_nodes]).to_event(1))
+    process = tt.BranchRates(log_rates(start, steps).exp() / tree.height)
     with pyro.plate("traits", len(y)):
         root = pyro.sample("root", dist.Normal(0.0, 1.0))
-        pyro.sample(
-            "y", tt.PhyloThreshold(tree, tt.BranchRates(log_rates(steps).exp() / tree.height), root_mean=root), obs=y
-        )
+        pyro.sample("y", tt.PhyloThreshold(tree, process, root_mean=root, thresholds=thresholds), obs=y)
 
 
 guide = AutoNormal(model)
-svi = SVI(model, guide, pyro.optim.Adam({"lr": 0.03}), Trace_ELBO())
-for _ in range(10 if options.quick else 600):
+svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.997}), Trace_ELBO())
+for _ in range(10 if options.quick else 800):
     svi.step(y)
-found = log_rates(guide.median()["steps"])
-print(f"Rates relative to the root's run from {found.exp().min():.2f} to {found.exp().max():.2f}.")
+found = log_rates(guide.median()["start"], guide.median()["steps"])
+print(f"The rates run from {found.exp().min():.2f} to {found.exp().max():.2f}.")
 
-ax = tt.plot.plot_tree(tree, SimpleNamespace(mean=found), color="mean", title="log rate, relative to the root")
+ax = tt.plot.plot_tree(tree, SimpleNamespace(mean=found), color="mean", title="log rate")
 tt.plot.save_figure(ax, options.figure)

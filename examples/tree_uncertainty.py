@@ -36,5 +36,5 @@ print(clades.sort_values("num_tips", ascending=False).drop(columns="tips").head(
 
 figure, ax = pyplot.subplots(layout="constrained")
 figure.colorbar(ax.scatter(clades["num_tips"], clades["prob_1"], c=clades["support"], vmin=0, vmax=1), label="support")
-ax.set(xscale="log", xlabel="tips in the clade", ylabel="probability that its ancestor had the trait")
+ax.set(xlabel="tips in the clade", ylabel="probability that its ancestor had the trait")
 tt.plot.save_figure(figure, options.figure)

@@ -50,14 +50,16 @@ def log_likelihood(
     return values + plan.grids.constant
 
 
-def messages(plan: Plan, report: Report, wanted: Literal["inside", "outside", "densities"]) -> Held:
-    """Each slot's message to its parent; or each tip's outside message; or those and each fork's posterior density."""
+def messages(plan: Plan, report: Report, wanted: Literal["root", "inside", "outside", "densities"]) -> Held:
+    """The message to the parent, of the root or of every slot; or each tip's outside message; or those and each fork's
+    posterior density.
+    """
     run = _Run(plan, keep_all=True)
     for b in range(len(plan.rows)):
-        if not np.isfinite(run.inside(b, keep=True)):
+        if not np.isfinite(run.inside(b, keep=wanted != "root")):
             report.failed = True
             run.store[run.starts[b] : run.starts[b] + plan.grids.size[b].sum()] = np.nan
-        elif wanted != "inside":
+        elif wanted in ("outside", "densities"):
             run.outside(b, report, densities=wanted == "densities")
     run.held[..., 0] += run.starts[:, None]
     return Held(run.store, run.held)

@@ -31,7 +31,7 @@ def best_root(task: Task, problem: Problem) -> BestRoot | None:
         plans = list(planner)
         if len(plans) != 1 or planner.soft or plans[0].layout.tiered or not plans[0].fused:
             return None
-        held, grids = fused.messages(plans[0], planner.report, "inside"), plans[0].grids
+        held, grids = fused.messages(plans[0], planner.report, "root"), plans[0].grids
         start, gap, count = held.places[0, -2]
         if planner.report.failed or not gap:
             return None
