@@ -215,10 +215,8 @@ def main():
     if options.footprint:
         return footprint(*options.footprint)
     warnings.filterwarnings("ignore", ".*too coarse")
-    rows, tree = (
-        torch.randn(3 * (TIPS - 1), 128, dtype=torch.float64),
-        tt.simulate_tree(60 if options.quick else TIPS, 1),
-    )
+    rows = torch.randn(3 * (TIPS - 1), 128, dtype=torch.float64)
+    tree = tt.simulate_tree(60 if options.quick else TIPS, 1)
     data = simulate(tree)
     likelihood(*data, batch=(64,), executor="torch")()
     unit = best(lambda: torch.fft.rfft(rows), 500)

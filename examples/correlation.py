@@ -17,7 +17,8 @@ tree, traits = load(options, 200)
 
 def model(x=None, y=None):
     r = pyro.sample("correlation", dist.Uniform(-1.0, 1.0))
-    root, x_root = pyro.sample("root", dist.Normal(0.0, 1.0)), pyro.sample("x_root", dist.Normal(0.0, 2.0))
+    root = pyro.sample("root", dist.Normal(0.0, 1.0))
+    x_root = pyro.sample("x_root", dist.Normal(0.0, 2.0))
     x_sd = pyro.sample("x_sd", dist.LogNormal(0.0, 1.0))
     x = pyro.sample("x", tt.PhyloNormal(tree, tt.Brownian(x_sd**2 / tree.height), root_mean=x_root), obs=x)
     explained = r * (x.nan_to_num() - x_root) / x_sd

@@ -77,7 +77,8 @@ def test_state_probabilities_are_likelihood_ratios(method, tree, root_variance, 
 def test_uncertain_tips(method):
     weights = tensor([[1, 0, 1], [0.7, 0.2, 0.1], [1, 1, 1], [0, 1, 0], [0, 0.5, 0.9]])
     module = tt.AncestralPosterior(FIVE, root_variance=0.4, thresholds=(0, 0.5), method=method)
-    posterior, slow = module(weights=weights), Slow.threshold(FIVE, weights, (0, 0.5), root_variance=0.4)
+    posterior = module(weights=weights)
+    slow = Slow.threshold(FIVE, weights, (0, 0.5), root_variance=0.4)
     close([posterior.mean[5], posterior.variance[5]], slow.moments(5))
     close(module(weights).log_likelihood, slow.log_likelihood)
     for tip in range(5):
@@ -149,10 +150,8 @@ def test_leave_one_out_equals_refitting(case, method):
 
 def test_batches_equal_loops(method):
     means, y = tensor([[-1.0], [0.5]]), tensor([[1, 0, 1, 1, 0], [0, 0, NAN, 1, 1], [1, 1, 1, 1, 1]])
-    batched, single = (
-        tt.AncestralPosterior(FIVE, root_mean=means, method=method)(y),
-        tt.AncestralPosterior(FIVE, root_mean=0.5)(y[1]),
-    )
+    batched = tt.AncestralPosterior(FIVE, root_mean=means, method=method)(y)
+    single = tt.AncestralPosterior(FIVE, root_mean=0.5)(y[1])
     for name in "log_likelihood", "mean", "variance", "state_probs", "loo_log_probs":
         close(getattr(batched, name)[1, 1], getattr(single, name), 1e-9)
     close(batched.quantile([0.1, 0.9], [6, 0, 6])[1, 1], single.quantile([0.1, 0.9])[[6, 0, 6]], 1e-8)
@@ -185,7 +184,8 @@ def test_posteriors_are_differentiable():
 
 def test_training_finds_the_optimum():
     tree = tt.Tree([10] * 10 + [-1], [1.0] * 10 + [0.0], list("abcdefghij"))
-    module, y = tt.AncestralPosterior(tree, root_mean=nn.Parameter(tensor(0.0))), tensor([1] * 8 + [0] * 2)
+    module = tt.AncestralPosterior(tree, root_mean=nn.Parameter(tensor(0.0)))
+    y = tensor([1] * 8 + [0] * 2)
     optimiser, before = torch.optim.SGD(module.parameters(), lr=0.15), module(y)
     for _ in range(30):
         optimiser.zero_grad()

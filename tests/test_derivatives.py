@@ -99,10 +99,10 @@ def test_gradients_at_the_edge_of_a_range(method):
 
 def test_three_orders_against_a_closed_form():
     mean = tensor(-0.7, requires_grad=True)
-    value, found = (
-        tt.PhyloThreshold(FIVE, tt.Brownian(1 / 0.9), root_mean=mean).log_prob(tensor([1, NAN, NAN, NAN, NAN])).exp(),
-        [],
+    value = (
+        tt.PhyloThreshold(FIVE, tt.Brownian(1 / 0.9), root_mean=mean).log_prob(tensor([1, NAN, NAN, NAN, NAN])).exp()
     )
+    found = []
     for _ in range(3):
         (value,) = torch.autograd.grad(value, mean, create_graph=True)
         found.append(value.item())

@@ -26,7 +26,8 @@ MODELS = {
 
 def results(name, device):
     parameter = torch.tensor(0.7, dtype=torch.float64, device=device, requires_grad=True)
-    model, y = MODELS[name](parameter), torch.tensor([0, 1, NAN, 1, 0], dtype=torch.float64, device=device)
+    model = MODELS[name](parameter)
+    y = torch.tensor([0, 1, NAN, 1, 0], dtype=torch.float64, device=device)
     value, posterior = model.log_prob(y), model.ancestral(y)
     (gradient,) = torch.autograd.grad(value, parameter, create_graph=True)
     found = [value, gradient, *torch.autograd.grad(gradient, parameter)]

@@ -98,7 +98,8 @@ def test_regression_on_a_star_is_probit_regression():
         )
 
     table = pd.DataFrame({"x": x, "group": group}, index=star(90).tip_names).iloc[::-1]
-    found, exact = pickle.loads(pickle.dumps(tt.fit(star(90), y, covariates=table))), plain([0, 1, 2, 3])
+    found = pickle.loads(pickle.dumps(tt.fit(star(90), y, covariates=table)))
+    exact = plain([0, 1, 2, 3])
     assert list(found.params) == ["root_mean", "x", "group[land]", "group[sea]"]
     close(list(found.params.values()), exact.x, 1e-3)
     z = (2 * y.numpy() - 1) * (design @ exact.x)
@@ -164,11 +165,9 @@ def test_a_root_that_a_tip_holds_in_its_state():
 
 @pytest.mark.filterwarnings("ignore::torchthresh.FitWarning")
 def test_the_correlation_likelihood_is_the_joint_one():
-    tree, y, x = (
-        tt.Tree.from_newick("((a:1,b:1):1,(c:0.5,d:1.5):0.5);"),
-        tensor([1, 0, 1, 0]),
-        tensor([0.4, 0.6, 2.0, -1.0]),
-    )
+    tree = tt.Tree.from_newick("((a:1,b:1):1,(c:0.5,d:1.5):0.5);")
+    y = tensor([1, 0, 1, 0])
+    x = tensor([0.4, 0.6, 2.0, -1.0])
     found, cov = tt.correlate(tree, y, x), covariance(tree)[:4, :4]
     r, mean, rate = (found.params[name] for name in ("correlation", "x_root_mean", "x_rate"))
     liability = found.params["root_mean"] + r * math.sqrt(rate) * cov @ np.linalg.solve(rate * cov, x.numpy() - mean)

@@ -108,10 +108,8 @@ def test_strong_pull_on_a_tree_with_a_fossil(alpha):
 
 def test_a_pull_that_compounds_over_many_branches(method):
     tree = tt.Tree.from_newick("(" * 12 + "a:1,b:1" + "".join(f"):1,m{tip}:1" for tip in range(11)) + ");")
-    model, y = (
-        tt.PhyloThreshold(tree, tt.OrnsteinUhlenbeck(70.0, 0.1, 140.0), method=method),
-        tensor([0, 1] + [NAN] * 11),
-    )
+    model = tt.PhyloThreshold(tree, tt.OrnsteinUhlenbeck(70.0, 0.1, 140.0), method=method)
+    y = tensor([0, 1] + [NAN] * 11)
     close(model.log_prob(y), stats.norm.logcdf([0.1, -0.1]).sum())
     close(model.ancestral(y).state_probs[2:-1, 1], stats.norm.cdf(0.1))
 
@@ -260,11 +258,9 @@ def test_no_value_raises_without_validation(name):
 
 def test_weights_sum_over_patterns(method):
     weights = torch.rand(4, 5, 3, dtype=torch.float64) * 2
-    weights[1, :3], weights[2, 0], weights[3] = (
-        tensor([[1, 0, 1], [0, 1, 1], [0, 0.2, 0.8]]),
-        NAN,
-        one_hot([0, 1, NAN, 2, 1], 3),
-    )
+    weights[1, :3] = tensor([[1, 0, 1], [0, 1, 1], [0, 0.2, 0.8]])
+    weights[2, 0] = NAN
+    weights[3] = one_hot([0, 1, NAN, 2, 1], 3)
     model = tt.PhyloThreshold(
         FIVE,
         tt.OrnsteinUhlenbeck(0.5),

@@ -40,10 +40,8 @@ def test_likelihoods_and_posteriors_agree_with_the_default(rule, options):
     tree = tt.Tree.from_newick("(((a:0.3,b:0.5,c:0.6):0.4):0.2,d:0.7,e:0.25);")
     options = options | {"root_mean": tensor([[0.1], [-0.4]]), "thresholds": (0, 0.5)}
     for data in torch.stack([Y, Y.flip(0)]), torch.rand(5, 3, dtype=torch.float64):
-        found, exact = (
-            tt.AncestralPosterior(tree, **options, method=rule(200))(data),
-            tt.AncestralPosterior(tree, **options)(data),
-        )
+        found = tt.AncestralPosterior(tree, **options, method=rule(200))(data)
+        exact = tt.AncestralPosterior(tree, **options)(data)
         for name in "log_likelihood", "mean", "variance", "state_probs":
             close(getattr(found, name), getattr(exact, name), 1e-4)
         close(found.quantile(0.3), exact.quantile(0.3), 1e-3)

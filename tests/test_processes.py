@@ -43,10 +43,8 @@ class GammaClock:
 
     def __init__(self, rate, t):
         clock = np.exp(np.linspace(-70, 4, 1500))
-        self.shares, self.sds = (
-            stats.gamma.pdf(clock, t / 0.6, scale=0.6) * clock * 74 / 1499,
-            np.sqrt(rate * t + 0.9 * clock),
-        )
+        self.shares = stats.gamma.pdf(clock, t / 0.6, scale=0.6) * clock * 74 / 1499
+        self.sds = np.sqrt(rate * t + 0.9 * clock)
 
     pdf, cdf = PoissonSum.pdf, PoissonSum.cdf
 
@@ -207,10 +205,8 @@ def test_exact_values_under_pure_jumps_say_how_good_they_are():
 def test_vanishing_jumps_leave_brownian_motion(process, method):
     tree = tt.simulate_tree(100, seed=1)
     y = tt.PhyloThreshold(tree).sample()
-    found, exact = (
-        tt.AncestralPosterior(tree, process, root_mean=0.2, method=method)(y),
-        tt.AncestralPosterior(tree, root_mean=0.2)(y),
-    )
+    found = tt.AncestralPosterior(tree, process, root_mean=0.2, method=method)(y)
+    exact = tt.AncestralPosterior(tree, root_mean=0.2)(y)
     close(found.log_likelihood, exact.log_likelihood, 1e-5)
     close(found.state_probs, exact.state_probs, 1e-5)
 
@@ -297,10 +293,8 @@ def normal(x, t, rate):
 def test_a_users_brownian_motion_is_the_built_in_one(observation):
     tree = tt.Tree.from_newick("(((a:1e-4,b:2e-4):0.4,c:0,d:0.3):1e-6,((e:0.7):0.1,f:0.25):0.35);")
     options = {"observation": observation, "root": Normal(tensor(0.1), 0.5)}
-    exact, own = (
-        tt.PhyloTrait(tree, tt.Brownian(tensor([1.0, 2.0])), **options),
-        tt.PhyloTrait(tree, tt.Transition(normal, rate=tensor([1.0, 2.0])), **options, validate_args=False),
-    )
+    exact = tt.PhyloTrait(tree, tt.Brownian(tensor([1.0, 2.0])), **options)
+    own = tt.PhyloTrait(tree, tt.Transition(normal, rate=tensor([1.0, 2.0])), **options, validate_args=False)
     y = exact.sample((2,))
     y[0, :, 4] = NAN
     found, expected = own.ancestral(y), exact.ancestral(y)
@@ -316,10 +310,8 @@ def test_censoring_against_slow_pruning():
             i, stats.norm.pdf(y[i], x, sd)
         )
 
-    slow, posterior = (
-        Slow(FIVE, tip, 0.3),
-        tt.PhyloTrait(FIVE, tt.Brownian(), tt.Censored(-0.5, 0.5), root=0.3).ancestral(y),
-    )
+    slow = Slow(FIVE, tip, 0.3)
+    posterior = tt.PhyloTrait(FIVE, tt.Brownian(), tt.Censored(-0.5, 0.5), root=0.3).ancestral(y)
     close([posterior.log_likelihood, posterior.mean[6], posterior.variance[6]], [slow.log_likelihood, *slow.moments(6)])
 
 
@@ -396,10 +388,8 @@ GRADIENTS = {
 
 @pytest.mark.parametrize("case", GRADIENTS)
 def test_gradients(case):
-    theta, direction = (
-        tensor([1.1, 0.6, 0.9, 0.7, 0.3, 0.8], requires_grad=True),
-        tensor([0.5, -0.3, 0.8, 0.6, -0.7, 0.4]),
-    )
+    theta = tensor([1.1, 0.6, 0.9, 0.7, 0.3, 0.8], requires_grad=True)
+    direction = tensor([0.5, -0.3, 0.8, 0.6, -0.7, 0.4])
     (gradient,) = torch.autograd.grad(GRADIENTS[case](theta), theta)
     with torch.no_grad():
         near, far = (

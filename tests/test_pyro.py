@@ -156,7 +156,8 @@ def test_predictive_and_enumeration():
 
 def test_a_sample_of_trees():
     other = tt.Tree([3, 4, 3, 4, -1], [0.1, 1, 0.1, 0.9, 0], THREE.tip_names)
-    parts, y = [tt.PhyloThreshold(tree, root_mean=0.3) for tree in (THREE, other, THREE)], tensor([1, 0, 1])
+    parts = [tt.PhyloThreshold(tree, root_mean=0.3) for tree in (THREE, other, THREE)]
+    y = tensor([1, 0, 1])
     mixture, each = tt.PhyloMixture(parts), torch.stack([part.log_prob(y).exp() for part in parts])
     close(mixture.log_prob(y).exp(), each.mean())
     close(mixture.log_prob_weights(one_hot(y)), mixture.log_prob(y))

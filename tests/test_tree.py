@@ -110,10 +110,8 @@ def test_a_tree_cannot_be_changed():
 
 
 def test_a_deep_ladder_in_nexus(tmp_path):
-    limit, ladder = (
-        sys.getrecursionlimit(),
-        "(" * 20_000 + "t0:1" + "".join(f",t{tip + 1}:1):1" for tip in range(20_000)),
-    )
+    limit = sys.getrecursionlimit()
+    ladder = "(" * 20_000 + "t0:1" + "".join(f",t{tip + 1}:1):1" for tip in range(20_000))
     tree = read(tmp_path, f"#NEXUS\nbegin trees; tree t = {ladder[:-2]}; end;")
     assert (tree.num_tips, tree.height, tree.mrca(["t0", "t20000"])) == (20_001, 20_000, 40_000)
     assert pickle.loads(pickle.dumps(tree)).to_newick() == ladder[:-2].replace(":1", ":1.0") + ";"

@@ -51,7 +51,10 @@ class AncestralPosterior(nn.Module):
             method=method,
             validate_args=validate_args,
         )
-        self.tree, self.method, self._process, self._validate_args = tree, model.method, model.process, validate_args
+        self.tree = tree
+        self.method = model.method
+        self._process = model.process
+        self._validate_args = validate_args
         self._names, self._pieces = tuple(model._given), dict[str, int]()
         for name, value in (model.process._parameters() | model._given).items():
             self._hold(name, value)

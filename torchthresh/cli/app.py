@@ -46,7 +46,6 @@ Output = Annotated[
     Path | None,
     Option("--output", "-o", metavar="FILE", help="Save the results as .csv, or with inputs and settings as .json."),
 ]
-Figure = Annotated[Path | None, Option(metavar="FILE", help="Save the figure as .png, .svg or .pdf.")]
 Seed = Annotated[int | None, Option(min=0, max=2**32 - 1, metavar="N", help="Seed any random numbers.")]
 Device = Annotated[str, Option(metavar="NAME", help="Where to compute, such as cpu or cuda.")]
 Species = Annotated[str | None, Option(metavar="COLUMN", help="The column of tip names, if it is not found.")]

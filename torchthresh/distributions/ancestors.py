@@ -44,14 +44,14 @@ class AncestralValues:
         self, model: PhyloDistribution, solver: Solver, data: Tensor, log_factors: Tensor, weighted: bool = False
     ) -> None:
         """`log_factors` are what each tip adds to the solver's log-likelihood."""
-        self._model, self._solver, self._data, self._log_factors, self._weighted = (
-            model,
-            solver,
-            data,
-            log_factors,
-            weighted,
-        )
-        self._tree, self._result, self._grad_enabled = model.tree, model._placement.result, torch.is_grad_enabled()
+        self._model = model
+        self._solver = solver
+        self._data = data
+        self._log_factors = log_factors
+        self._weighted = weighted
+        self._tree = model.tree
+        self._result = model._placement.result
+        self._grad_enabled = torch.is_grad_enabled()
         self._batch, self._centre = model._shape_with(log_factors), solver.centre
         self._stretch = torch.ones_like(solver.centre) if solver.stretch is None else solver.stretch
 
@@ -140,7 +140,8 @@ class AncestralValues:
         chosen = np.arange(count) if nodes is None else np.asarray(nodes.cpu() if isinstance(nodes, Tensor) else nodes)
         if chosen.ndim > 1 or chosen.dtype.kind not in "iu" or ((chosen < -count) | (chosen >= count)).any():
             raise ValueError(f"nodes must be an index, or a list of them, from 0 to {count - 1}. tree.mrca gives one.")
-        index, shape = chosen.reshape(-1).astype(np.int64) % count, (*self._posteriors.batch, chosen.size)
+        index = chosen.reshape(-1).astype(np.int64) % count
+        shape = (*self._posteriors.batch, chosen.size)
         if broadcast({name: values.shape[:-1], "the batch and the nodes": shape}) != shape:
             raise ValueError(f"{name} has shape {tuple(values.shape)}, but must broadcast to {shape} before its last.")
         on_device, x = torch.from_numpy(index).to(values.device), torch.atleast_1d(values)

@@ -48,13 +48,11 @@ class Bounds(NamedTuple):
 
 class SpectralSolver(Solver):
     def __init__(self, liability: Liability, reduced: Reduced, bounds: Bounds, method: Spectral) -> None:
-        self.liability, self.tree, self.reduced, self.bounds, self.method = (
-            liability,
-            liability.tree,
-            reduced,
-            bounds,
-            method,
-        )
+        self.liability = liability
+        self.tree = liability.tree
+        self.reduced = reduced
+        self.bounds = bounds
+        self.method = method
         self.centre, self.stretch, self.noise = reduced.mean, reduced.stretch, liability.noise(reduced)
 
     def source(self) -> tuple[Task, Problem]:
@@ -86,7 +84,9 @@ class SpectralSolver(Solver):
         return Task(topology_of(self.tree, stalks), self.method.tolerance, self.method.executor == "auto")
 
     def _problem(self, stalks: bool) -> Problem:
-        num_tips, variance, log_scale = self.tree.num_tips, self.reduced.variance, self.reduced.log_scale
+        num_tips = self.tree.num_tips
+        variance = self.reduced.variance
+        log_scale = self.reduced.log_scale
         if stalks:
             variance = pad(variance, (num_tips, 0))
             log_scale = None if log_scale is None else torch.cat([log_scale[..., :num_tips], log_scale], dim=-1)
@@ -180,7 +180,9 @@ class PaperSolver(SpectralSolver):
         return Posteriors.once(self._rules(stalks)[0], self.tree.num_nodes + self.tree.num_tips * stalks, solve)
 
     def _rules(self, stalks: bool) -> tuple[torch.Size, Iterator[tuple[int, PaperRule]]]:
-        problem, topology, num_tips = self._problem(stalks), topology_of(self.tree, stalks), self.tree.num_tips
+        problem = self._problem(stalks)
+        topology = topology_of(self.tree, stalks)
+        num_tips = self.tree.num_tips
         batch = problem.pack().free.shape[:-1]
         scale = torch.zeros_like(problem.variance) if problem.log_scale is None else problem.log_scale
         above = torch.from_numpy(topology.site[topology.parent[topology.slot]]).to(scale.device)

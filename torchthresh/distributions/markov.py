@@ -81,7 +81,8 @@ class PhyloMarkov(DiscreteDistribution):
         """The posterior at every node, given states as for `log_prob`, or weights as for `log_prob_weights`."""
         data, weighted = self._either(y, weights)
         model = self._meeting(data)
-        hidden, result = model._rule(model._evidence(data, weighted)).posterior_weights(), model._placement.result
+        hidden = model._rule(model._evidence(data, weighted)).posterior_weights()
+        result = model._placement.result
         return MarkovAncestors(self._score(data, weighted), result(hidden @ model._seen), result(hidden))
 
     def _place(self) -> dict[str, Sequence[int]]:

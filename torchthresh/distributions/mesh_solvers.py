@@ -19,9 +19,10 @@ from torchthresh.processes.paths import path_sums
 from torchthresh.pruning.posteriors import Group, Posteriors, linked_zero, refuse_tracing
 from torchthresh.pruning.topology import topology_of
 from torchthresh.pruning.vectors.jumps import JumpRule
+from torchthresh.pruning.vectors.mesh_rule import MeshRule
 from torchthresh.pruning.vectors.panels import Coordinates
 from torchthresh.pruning.vectors.quadrature import bulk
-from torchthresh.pruning.vectors.transitions import MeshRule, TransitionRule
+from torchthresh.pruning.vectors.transitions import TransitionRule
 from torchthresh.tree import Tree
 
 Root = Tensor | Distribution
@@ -61,14 +62,12 @@ class MeshSolver(Solver):
         checked: bool,
     ) -> None:
         refuse_tracing("This process's likelihood")
-        self.tree, self.sight, self.root, self.lengths, self.tolerance, self.checked = (
-            tree,
-            sight,
-            root,
-            lengths,
-            tolerance,
-            checked,
-        )
+        self.tree = tree
+        self.sight = sight
+        self.root = root
+        self.lengths = lengths
+        self.tolerance = tolerance
+        self.checked = checked
         shapes = {
             "root": root.shape if isinstance(root, Tensor) else root.batch_shape,
             "branch_lengths": lengths.shape[:-1],
@@ -165,17 +164,16 @@ class TransitionSolver(MeshSolver):
     ) -> None:
         super().__init__(tree, sight, root, lengths, valid.shape, tolerance, checked)
         self._parameters = kernel.values()
-        self.transition, self.kernel, self.valid, self.centre = (
-            transition,
-            kernel,
-            valid,
-            lengths.new_zeros(tree.num_nodes),
-        )
+        self.transition = transition
+        self.kernel = kernel
+        self.valid = valid
+        self.centre = lengths.new_zeros(tree.num_nodes)
 
     def _rule(self, pick: _Picker, batch: tuple[int, ...], tolerance: float, posterior: bool) -> MeshRule | None:
         if not pick(self.valid, 0).all():
             return None
-        lengths, root = pick(self.lengths, 1).reshape(-1), rebuilt(self.root, lambda part: pick(part, 0))
+        lengths = pick(self.lengths, 1).reshape(-1)
+        root = rebuilt(self.root, lambda part: pick(part, 0))
         kernel = {name: pick(value, 1).reshape(-1) for name, value in self.kernel.items()}
         height = path_sums(self.tree, lengths.detach()).max().clamp(min=1e-300)
         # A tip needs a transition to be integrated against, however brief.
@@ -209,21 +207,17 @@ class JumpSolver(MeshSolver):
     """`sight` is about the root's mean, unless it has counts."""
 
     def __init__(self, liability: Liability, sight: Sight, tolerance: float, checked: bool) -> None:
-        self.liability, self.centre = (
-            liability,
-            liability.root_mean * (sight.counts is None) + torch.zeros_like(liability.branch_lengths),
-        )
+        self.liability = liability
+        self.centre = liability.root_mean * (sight.counts is None) + torch.zeros_like(liability.branch_lengths)
         self._parameters = [*liability.parameters.values(), liability.root_mean, liability.root_variance]
         batch = broadcast(liability.batch_shapes)
         start = (liability.root_mean * (sight.counts is not None))[..., 0].expand(batch)
         super().__init__(liability.tree, sight, start, liability.branch_lengths, None, tolerance, checked)
 
     def _rule(self, pick: _Picker, batch: tuple[int, ...], tolerance: float, posterior: bool) -> MeshRule | None:
-        process, lengths, variance = (
-            self.liability.process,
-            pick(self.lengths, 1),
-            pick(self.liability.root_variance, 1)[0],
-        )
+        process = self.liability.process
+        lengths = pick(self.lengths, 1)
+        variance = pick(self.liability.root_variance, 1)[0]
         assert isinstance(process, LevyProcess)
         assert isinstance(self.root, Tensor)
         parameters = {name: pick(value, 1)[0] for name, value in self.liability.parameters.items()}
@@ -237,10 +231,8 @@ class JumpSolver(MeshSolver):
             return None
         start = pick(self.root, 0)
         root = Normal(start, variance.sqrt(), validate_args=False) if variance > 0 else start
-        sight, intensity = (
-            self.sight.map(lambda part, more: pick(part, 1 + more)),
-            partial(process._log_intensity, **parameters),
-        )
+        sight = self.sight.map(lambda part, more: pick(part, 1 + more))
+        intensity = partial(process._log_intensity, **parameters)
         scales = float(size), float(spread)
         return JumpRule(
             topology_of(self.tree),

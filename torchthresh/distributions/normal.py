@@ -29,7 +29,10 @@ SINGULAR = (
 
 class NormalSolver(Solver):
     def __init__(self, liability: Liability, values: Tensor) -> None:
-        self.liability, self.tree, self.values, self.drift = liability, liability.tree, values, liability.drift()
+        self.liability = liability
+        self.tree = liability.tree
+        self.values = values
+        self.drift = liability.drift()
         self.centre = self.drift.mean.expand(*self.drift.mean.shape[:-1], self.tree.num_nodes)
         self.observed = ~values.isnan()
         deviations = torch.where(self.observed, values, 0.0) - self.centre[..., : self.tree.num_tips] - liability.offset

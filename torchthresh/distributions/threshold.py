@@ -57,7 +57,8 @@ class PhyloThreshold(DiscreteDistribution):
         method: Method | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        process, method = Brownian() if process is None else process, Spectral() if method is None else method
+        process = Brownian() if process is None else process
+        method = Spectral() if method is None else method
         if not isinstance(process, GaussianProcess | LevyProcess):
             raise ValueError(
                 f"process must be a Gaussian or Lévy process such as Brownian(), not {process!r:.60}. "

@@ -99,7 +99,9 @@ class PhyloTrait(PhyloDistribution):
     @torch.no_grad()
     def sample_with_traits(self, sample_shape: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
         """Draw `[..., num_tips]` data, and the `[..., num_nodes]` trait values behind them."""
-        shape, root, coordinates = torch.Size(sample_shape) + self.batch_shape, self._root, Coordinates()
+        shape = torch.Size(sample_shape) + self.batch_shape
+        root = self._root
+        coordinates = Coordinates()
         start = root.expand(shape) if isinstance(root, Tensor) else root.expand(shape).sample().to(self._lengths)
         if isinstance(self.process, TransitionProcess):
             nodes = start[..., None].repeat_interleave(self.tree.num_nodes, dim=-1)
@@ -129,10 +131,8 @@ class PhyloTrait(PhyloDistribution):
 
     def _place(self) -> dict[str, Sequence[int]]:
         placement, (root, lengths) = self._placement, self._given
-        self._parameters, self._seen = (
-            self.process._tensors(placement),
-            self.observation._tensors(placement, self.tree.num_tips),
-        )
+        self._parameters = self.process._tensors(placement)
+        self._seen = self.observation._tensors(placement, self.tree.num_tips)
         self.process._check_shapes(self.tree, **self._parameters)
         self._lengths = lengths_of(self.tree, lengths, placement)
         if root is None and isinstance(self.process, TransitionProcess):
@@ -177,7 +177,8 @@ class PhyloTrait(PhyloDistribution):
         admitted = self.observation._admits(values, **self._seen)
         if self._validate_args:
             self._require(admitted, values, self.observation._described)
-        sight, root = self.observation._sight(torch.where(admitted, values, torch.nan), **self._seen), self._root
+        sight = self.observation._sight(torch.where(admitted, values, torch.nan), **self._seen)
+        root = self._root
         log_factors = torch.where(admitted, 0.0, -torch.inf).to(values.dtype)
         gaussian = isinstance(self.process, GaussianProcess)
         if (
@@ -192,24 +193,20 @@ class PhyloTrait(PhyloDistribution):
             return NormalSolver(liability, sight.point), log_factors
 
         reduced, tips = liability.reduce(), slice(self.tree.num_tips)
+        centre = reduced.mean[..., tips]
+        stretch = torch.ones_like(centre) if reduced.stretch is None else reduced.stretch[..., tips]
         if sight.counts is None:
-            centre, stretch = (
-                reduced.mean[..., tips],
-                torch.ones_like(values) if reduced.stretch is None else reduced.stretch[..., tips],
-            )
-            sight = sight._replace(
-                edges=_centred(sight.edges, centre[..., None], stretch[..., None]),
-                point=_centred(sight.point, centre, stretch),
-            )
+            edges = _centred(sight.edges, centre[..., None], stretch[..., None])
+            sight = sight._replace(edges=edges, point=_centred(sight.point, centre, stretch))
         if not gaussian and only_jumps(liability):
             return JumpSolver(liability, sight, self.method.tolerance, self._validate_args), log_factors
         if sight.counts is not None:
             lower = torch.where(sight.counts.successes + sight.counts.failures > 0, 0.0, -torch.inf).to(values.dtype)
-            return LevySolver(
-                liability, reduced, Bounds(lower, torch.full_like(lower, torch.inf)), self.method, sight.counts
-            ), log_factors
+            bounds = Bounds(lower, torch.full_like(lower, torch.inf))
+            return LevySolver(liability, reduced, bounds, self.method, sight.counts), log_factors
 
-        exact, variance = ~sight.point.isnan(), (reduced.variance[..., tips] + liability.noise(reduced)).detach()
+        exact = ~sight.point.isnan()
+        variance = (reduced.variance[..., tips] + liability.noise(reduced)).detach()
         half = _NARROW * torch.maximum(variance, 1e-6 * reduced.variance.detach().amax(-1, keepdim=True)).sqrt()
         lower, upper = (
             torch.where(exact, sight.point.nan_to_num(0.0) + side * half, edge)
@@ -222,9 +219,8 @@ class PhyloTrait(PhyloDistribution):
             log_factors = torch.where(singular[..., None], torch.nan, log_factors)
             if singular.any():
                 warn(SINGULAR, DataWarning)
-        return (SpectralSolver if gaussian else LevySolver)(
-            liability, reduced, Bounds(lower, upper), self.method
-        ), log_factors
+        solver = SpectralSolver if gaussian else LevySolver
+        return solver(liability, reduced, Bounds(lower, upper), self.method), log_factors
 
     def _mesh_solver(self, sight: Sight) -> Solver:
         lengths, kernel, tree = self._lengths, self._parameters, self.tree
@@ -245,11 +241,9 @@ class PhyloTrait(PhyloDistribution):
                 for part in (drift.mean, drift.log_scale)
             )
             gain = torch.exp(scale[..., above] - scale)
-            transition, lengths, kernel = (
-                _normal_step,
-                drift.variance,
-                {"gain": gain, "trend": mean - gain * mean[..., above]},
-            )
+            transition = _normal_step
+            lengths = drift.variance
+            kernel = {"gain": gain, "trend": mean - gain * mean[..., above]}
         return TransitionSolver(
             tree, sight, self._root, lengths, transition, kernel, valid, self.method.tolerance, self._validate_args
         )

@@ -209,12 +209,11 @@ def separating(data: Data) -> list[str]:
     from scipy.optimize import linprog
 
     centre, scale = data.centre_and_scale()
-    x, allowed = ((data.design[data.observed] - centre) / scale).cpu().numpy(), data.allowed.cpu().numpy()
-    lowest, highest, cuts = (
-        allowed.argmax(1),
-        data.num_states - 1 - allowed[:, ::-1].argmax(1),
-        np.eye(data.num_states - 1),
-    )
+    x = ((data.design[data.observed] - centre) / scale).cpu().numpy()
+    allowed = data.allowed.cpu().numpy()
+    lowest = allowed.argmax(1)
+    highest = data.num_states - 1 - allowed[:, ::-1].argmax(1)
+    cuts = np.eye(data.num_states - 1)
     above, below = lowest > 0, highest < len(cuts)
     # Each row is a tip's distance inside one of its bounds, as a function of the slopes and the thresholds.
     margins = np.vstack([np.hstack([x[above], -cuts[lowest[above] - 1]]), np.hstack([-x[below], cuts[highest[below]]])])

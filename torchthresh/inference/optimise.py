@@ -37,7 +37,10 @@ class Search:
         device: torch.device,
         by_differences: bool = False,
     ) -> None:
-        self.function, self.bounds, self.device, self.by_differences = function, bounds, device, by_differences
+        self.function = function
+        self.bounds = bounds
+        self.device = device
+        self.by_differences = by_differences
 
     def holding(self, which: np.ndarray, point: np.ndarray) -> "Search":
         bounds = np.where(which[:, None], point[:, None], self.bounds)
@@ -101,10 +104,8 @@ class Search:
             curvature = -self._hessian(point, np.flatnonzero(free))
             if not (np.isfinite(curvature).all() and (np.linalg.eigvalsh(curvature) > 1e-7).all()):
                 # On a ridge there is an optimum, but no standard error.
-                covariance[:], converged = (
-                    np.nan,
-                    bool(np.isfinite(value) and np.abs(gradient[free]).max(initial=0) < 1e-4),
-                )
+                covariance[:] = np.nan
+                converged = bool(np.isfinite(value) and np.abs(gradient[free]).max(initial=0) < 1e-4)
                 break
             covariance[:] = 0.0
             covariance[np.ix_(free, free)] = np.linalg.inv(curvature)

@@ -62,7 +62,8 @@ class ProbitRegression:
         if data.allowed.all(0).any() and not data.weighted:
             warn("The trait has only one observed state, so the posterior is mostly the prior.", DataWarning)
         self._centres, scales = data.centre_and_scale()
-        self._num_states, wide = max(2, data.num_states), data.y.new_tensor(_PRIOR_SD * math.sqrt(tree.height))
+        self._num_states = max(2, data.num_states)
+        wide = data.y.new_tensor(_PRIOR_SD * math.sqrt(tree.height))
         self.priors: dict[str, Any] = {"intercept": dist.Normal(0 * wide, wide)}
         self.priors |= {
             name: dist.Normal(0 * wide, wide / scale) for name, scale in zip(data.slopes, scales, strict=True)

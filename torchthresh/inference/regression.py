@@ -90,7 +90,8 @@ class _Unconstrained:
     """The posterior as a density on real coordinates, each of order 1."""
 
     def __init__(self, model: ProbitRegression) -> None:
-        self.model, self.maps = model, {name: biject_to(prior.support) for name, prior in model.priors.items()}
+        self.model = model
+        self.maps = {name: biject_to(prior.support) for name, prior in model.priors.items()}
 
     def sites(self, point: Tensor) -> dict[str, Tensor]:
         return {
@@ -174,7 +175,8 @@ def regress(
             start = None if init is None else density.point(init, laplace.mode)
             with progress_bar("Sampling", num_chains * (warmup + num_samples), progress) as tick:
                 chains = [samplers.nuts(density, laplace, start, warmup, num_samples, tick) for _ in range(num_chains)]
-            points, divergences = torch.stack([draws for draws, _ in chains]), sum(count for _, count in chains)
+            points = torch.stack([draws for draws, _ in chains])
+            divergences = sum(count for _, count in chains)
     sites, pareto_k = density.sites(points), None if weighted is None else weighted.pareto_k
     size = weighted.effective_size if weighted is not None and trusted else None
     posterior = RegressionPosterior(

@@ -30,7 +30,8 @@ def maximise(family: Family) -> Optimum:
     """The best of the climbs from each start. Warnings about places that the search only passes through are dropped."""
     with collected():
         search = search_for(family)
-        starts, scanned = family.starts(), np.array([len(each.starts) > 1 for each in family.parameters])
+        starts = family.starts()
+        scanned = np.array([len(each.starts) > 1 for each in family.parameters])
         if scanned.any():
             # One start is Brownian motion, so a model never comes out below the one that it contains.
             profile = [search.holding(scanned, start).climb(start) for start in starts]
@@ -198,10 +199,8 @@ def summarise(model: str, family: Family, optimum: Optimum) -> Fit:
         )
     elif optimum.converged and np.isnan(errors).any():
         warn(f"These data cannot tell the parameters of {model} apart, so they have no standard errors.", FitWarning)
-    params, std_errors = (
-        _grouped({name: float(value) for name, value in values.items()}),
-        _grouped(dict(zip(values, errors.tolist(), strict=True))),
-    )
+    params = _grouped({name: float(value) for name, value in values.items()})
+    std_errors = _grouped(dict(zip(values, errors.tolist(), strict=True)))
     return Fit(
         model,
         params,

@@ -30,7 +30,8 @@ def average_ancestral(distribution: Any, y: Any) -> AveragedAncestors:
     mean = variance = probs = None
     if hasattr(posterior, "variance"):
         means = posterior.mean.reshape(-1, count)
-        mean, variance = means.mean(0), posterior.variance.reshape(-1, count).mean(0) + means.var(0, correction=0)
+        mean = means.mean(0)
+        variance = posterior.variance.reshape(-1, count).mean(0) + means.var(0, correction=0)
     if hasattr(posterior, "state_probs"):
         probs = posterior.state_probs.reshape(-1, *posterior.state_probs.shape[-2:]).mean(0)
     return AveragedAncestors(mean, variance, probs)

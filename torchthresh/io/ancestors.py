@@ -81,7 +81,8 @@ def to_nexus(tree: Tree, table: "pd.DataFrame") -> str:
         "[&" + ",".join(f"{key}={value:.8g}" for key, value in zip(keys, row, strict=True)) + "]"
         for row in results.to_numpy().tolist()
     ]
-    labels, numbers = [convert.quoted(name) for name in tree.tip_names], [str(tip + 1) for tip in range(tree.num_tips)]
+    labels = [convert.quoted(name) for name in tree.tip_names]
+    numbers = [str(tip + 1) for tip in range(tree.num_tips)]
     lines = [
         "#NEXUS\n\nBegin taxa;",
         f"\tDimensions ntax={tree.num_tips};\n\tTaxlabels",

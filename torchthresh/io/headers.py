@@ -11,7 +11,8 @@ Rows = list[list[str]]
 _TAXA = (
     r"((genus|latin|tree)[ ._]?)?(species|spp?\.?|taxon|taxa|tip|otu|binomial|scientific)s?([ ._]?(name|label|id)s?)?"
 )
-_SURELY_TAXA, _PERHAPS_TAXA = re.compile(_TAXA, re.IGNORECASE), re.compile(f"{_TAXA}|(name|label)s?", re.IGNORECASE)
+_SURELY_TAXA = re.compile(_TAXA, re.IGNORECASE)
+_PERHAPS_TAXA = re.compile(f"{_TAXA}|(name|label)s?", re.IGNORECASE)
 _BINOMIAL = re.compile(r"[A-Z][a-z]+[ _][a-z]+\.?([ _]\S+)?")
 
 

@@ -32,7 +32,9 @@ def read_bytes(path: PathLike, first: int | None = None) -> bytes:
     with Path(path).expanduser().open("rb") as file:
         zipped = file.peek(2)[:2] == b"\x1f\x8b"
         too_large = not zipped and os.fstat(file.fileno()).st_size > MAX_BYTES
-        source, pieces, left = gzip.GzipFile(fileobj=file) if zipped else file, [], first or MAX_BYTES + 1
+        source = gzip.GzipFile(fileobj=file) if zipped else file
+        pieces = []
+        left = first or MAX_BYTES + 1
         try:
             while not too_large and left and (piece := source.read(min(left, 2**24))):
                 pieces.append(piece)

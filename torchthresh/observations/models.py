@@ -118,11 +118,10 @@ class Censored(Observation):
         )
 
     def _sight(self, value: Tensor, **parameters: Tensor) -> Sight:
-        low, high = self._at(value, parameters["lower"], 1)[0], self._at(value, parameters["upper"], -1)[0]
-        lower, upper = (
-            torch.where(high, parameters["upper"], -torch.inf),
-            torch.where(low, parameters["lower"], torch.inf),
-        )
+        low = self._at(value, parameters["lower"], 1)[0]
+        high = self._at(value, parameters["upper"], -1)[0]
+        lower = torch.where(high, parameters["upper"], -torch.inf)
+        upper = torch.where(low, parameters["lower"], torch.inf)
         return Sight.of(lower, upper, torch.where(low | high, torch.nan, value), parameters["variance"])
 
     def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:

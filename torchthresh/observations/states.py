@@ -54,11 +54,6 @@ class Evidence(NamedTuple):
         """`[..., num_tips]` What scaling the weights took out of the log-likelihood."""
         return torch.zeros_like(self.lowest) if self.largest is None else self.largest.log()
 
-    @property
-    def informative(self) -> Tensor:
-        """`[..., num_tips]` Whether a tip says anything."""
-        return ~self.lowest.isnan() if self.weights is None else (self.weights < 1).any(-1)
-
 
 def intervals(
     evidence: Evidence, thresholds: Tensor, centre: Tensor, stretch: Tensor | None

@@ -123,16 +123,15 @@ def _branch_colors(
     assert probs is not None
     event, positive = f"P({names[1]})" if len(names) == 2 else f"P(above {names[0]})", 1 - probs[:, 0]
     if color == "classes":
-        palette, labels = [VERMILION, GREY, BLUE], [f"{event} over 0.7", "0.3 to 0.7", f"{event} under 0.3"]
+        palette = [VERMILION, GREY, BLUE]
+        labels = [f"{event} over 0.7", "0.3 to 0.7", f"{event} under 0.3"]
         chosen = np.where(positive > 0.7, 0, np.where(positive < 0.3, 2, 1))
     elif len(names) == 2:
         scale = ScalarMappable(Normalize(0, 1), _DIVERGING)
         return scale.to_rgba(positive), (scale, event)
     else:
-        palette, labels = (
-            [*_state_colors(len(names)), GREY],
-            [*(f"P({name}) over 0.5" for name in names), "no state over 0.5"],
-        )
+        palette = [*_state_colors(len(names)), GREY]
+        labels = [*(f"P({name}) over 0.5" for name in names), "no state over 0.5"]
         chosen = np.where(probs.max(1) > 0.5, probs.argmax(1), len(names))
     return to_rgba_array(palette)[chosen], [
         Line2D([], [], color=each, linewidth=2, label=label) for each, label in zip(palette, labels, strict=True)
@@ -147,11 +146,9 @@ def _state_colors(count: int) -> list[Any]:
 
 def _rows(tree: Tree) -> np.ndarray:
     """Tips take successive rows, and a node lies midway between its outermost children."""
-    rows, low, high = (
-        tip_ranges(tree)[0].astype(float).tolist(),
-        [math.inf] * tree.num_nodes,
-        [-math.inf] * tree.num_nodes,
-    )
+    rows = tip_ranges(tree)[0].astype(float).tolist()
+    low = [math.inf] * tree.num_nodes
+    high = [-math.inf] * tree.num_nodes
     for node, parent in enumerate(tree.parents.tolist()):
         rows[node] = rows[node] if node < tree.num_tips else (low[node] + high[node]) / 2
         low[parent], high[parent] = min(low[parent], rows[node]), max(high[parent], rows[node])

@@ -168,17 +168,16 @@ class RateCurve(GaussianProcess):
             """The stretch of the curve that a time is in, the rate there, and the area so far."""
             stretch = torch.searchsorted(times.contiguous(), time.contiguous())
             index = (stretch - 1).clamp(0, times.shape[-1] - 2)
-            t0, t1, r0, r1 = (
-                times.gather(-1, index),
-                times.gather(-1, index + 1),
-                rates.gather(-1, index),
-                rates.gather(-1, index + 1),
-            )
+            t0 = times.gather(-1, index)
+            t1 = times.gather(-1, index + 1)
+            r0 = rates.gather(-1, index)
+            r1 = rates.gather(-1, index + 1)
             within = torch.where(time < t0, t0, torch.where(time > t1, t1, time))
             rate = r0 + (r1 - r0) * (within - t0) / (t1 - t0)
             return stretch, rate, areas.gather(-1, index) + (within - t0) * (r0 + rate) / 2 + (time - within) * rate
 
-        (first, rate_before, area_before), (last, rate_after, area_after) = at(start), at(start + lengths)
+        (first, rate_before, area_before) = at(start)
+        (last, rate_after, area_after) = at(start + lengths)
         # Subtracting areas would cost a short branch its digits.
         variance = torch.where(
             first == last, lengths * (rate_before + rate_after) / 2, (area_after - area_before).clamp(min=0)

@@ -68,7 +68,9 @@ def _spread(
 ) -> tuple[Floats, Floats, Floats, Floats, Flags, Flags]:
     shape = log_scale.shape
     variance, lower, upper = np.zeros(shape), np.full(shape, -np.inf), np.full(shape, np.inf)
-    unit, valid, possible = np.ones(shape[0]), np.ones(shape[0], dtype=np.bool_), np.ones(shape[0], dtype=np.bool_)
+    unit = np.ones(shape[0])
+    valid = np.ones(shape[0], dtype=np.bool_)
+    possible = np.ones(shape[0], dtype=np.bool_)
     for b in range(shape[0]):
         largest = 0.0
         for node in range(num_nodes):
@@ -81,7 +83,8 @@ def _spread(
             if node >= 0:
                 variance[b, v] = free[b, node] / unit[b] / unit[b]
             if 0 <= node < num_tips:
-                low, high = free[b, num_nodes + node] / unit[b], free[b, num_nodes + num_tips + node] / unit[b]
+                low = free[b, num_nodes + node] / unit[b]
+                high = free[b, num_nodes + num_tips + node] / unit[b]
                 lower[b, v], upper[b, v] = low, high
                 valid[b] &= not (math.isnan(low) or math.isnan(high))
                 possible[b] &= low < high

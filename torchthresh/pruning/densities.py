@@ -181,7 +181,8 @@ class Densities(NamedTuple):
         centre = series.box_peak(self.pieces.slope, self.pieces.lower[:, :1], self.pieces.upper[:, :1])
         total = first = second = torch.zeros_like(centre)
         for slope, lower, upper, height in self.pieces.each():
-            peak, span = series.box_peak(slope, lower, upper), torch.where(slope > 0, upper - lower, lower - upper)
+            peak = series.box_peak(slope, lower, upper)
+            span = torch.where(slope > 0, upper - lower, lower - upper)
             mass, lever, inertia = (self.smooth.power_integrals(slope, peak, span) * height * span.abs()).split(
                 1, dim=1
             )

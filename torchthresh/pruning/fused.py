@@ -75,7 +75,8 @@ class _Run:
         self.starts = (np.cumsum(points) - points) * keep_all
         self.store = np.empty(points.sum() if keep_all else points.max())
         self.held = np.zeros((*plan.grids.size.shape, 3), dtype=np.int64)
-        self.scales, self.work = np.empty(len(plan.layout.site)), np.empty(4 * largest + 8 * kernels.PAD)
+        self.scales = np.empty(len(plan.layout.site))
+        self.work = np.empty(4 * largest + 8 * kernels.PAD)
         self.tables = twiddles(max(13, (largest - 1).bit_length()))
 
     def inside(self, b: int, keep: bool) -> float:

@@ -86,7 +86,8 @@ def make_grids(task: Task, draft: Draft, layout: Layout) -> Grids:
     else:
         half_width = np.exp(draft.log_width)
         points = _points(task.cutoff, draft.resistance, half_width)
-    shape, places = points.shape, (layout.role, layout.site, layout.carries, layout.tier, layout.position)
+    shape = points.shape
+    places = (layout.role, layout.site, layout.carries, layout.tier, layout.position)
     kind, size, anchor = np.empty((3, *shape), dtype=np.int64)
     slope, unit, shift, extent = np.empty((4, *shape))
     inputs, rates, columns = *np.zeros((2, shape[0], 3, shape[1])), np.zeros((shape[0], 3, shape[1]), dtype=np.int64)
@@ -164,25 +165,23 @@ def _restate(
             kind[b, v] = _TIP if role[v] == _FORK and ground[b, s] == 0 else role[v]
             size[b, v] = _size(points[b, v]) if v < len(site) - 1 else max(size[b, v - 1], MIN_SIZE)
             anchor[b, v] = v if joined[b, s] < 0 else position[joined[b, s]]
-            unit[b, v], shift[b, v], extent[b, v] = radians / scale[b], centre[b, s] * scale[b], reach[b, s] * radians
+            unit[b, v] = radians / scale[b]
+            shift[b, v] = centre[b, s] * scale[b]
+            extent[b, v] = reach[b, s] * radians
             rate = tilt[b, s] / radians if carries[v] else 0.0
             rate = slope[b, v] = rate if abs(rate) >= LEAST_SLOPE else LEAST_SLOPE
             if carries[v] and branch[s] >= 0 and size[b, v]:
-                inputs[b, 0, v], columns[b, 0, v], rates[b, 0, v] = (
-                    variance[b, s] * radians**2,
-                    branch[s],
-                    unit[b, v] ** 2,
-                )
+                inputs[b, 0, v] = variance[b, s] * radians**2
+                columns[b, 0, v] = branch[s]
+                rates[b, 0, v] = unit[b, v] ** 2
                 constant[b] -= inputs[b, 0, v] * rate * rate / 2
             inputs[b, 1, v], inputs[b, 2, v] = -math.pi, math.pi
             if kind[b, v] == _TIP:
                 for side, bound, source in (1, lower[b, s], lower_from[b, s]), (2, upper[b, s], upper_from[b, s]):
                     angle = (bound - centre[b, s]) * radians
                     if angle * (2 * side - 3) < math.pi:
-                        inputs[b, side, v], columns[b, side, v] = (
-                            angle,
-                            num_nodes + (side - 1) * num_tips + branch[source],
-                        )
+                        inputs[b, side, v] = angle
+                        columns[b, side, v] = num_nodes + (side - 1) * num_tips + branch[source]
                         rates[b, side, v] = unit[b, v] * (
                             1.0 if source == s else math.exp(log_scale[b, source] - log_scale[b, s])
                         )

@@ -131,7 +131,9 @@ def _fold(x: Floats, at: int, gap: int, count: int, twiddles: Floats, table: int
         (ar, ai), (br, bi) = _get(x, at + k, gap), _get(x, at + count - k - 3, gap)
         br, bi, (wr, wi) = reverse(br), reverse(bi), _get(twiddles, table + k, count)
         zero = splat(0.0)
-        sr, si, (dr, di) = ar + br, ai - bi, _times(ar - br, ai + bi, zero - wi, zero - wr if back else wr)
+        sr = ar + br
+        si = ai - bi
+        (dr, di) = _times(ar - br, ai + bi, zero - wi, zero - wr if back else wr)
         _put(x, at + k, gap, (sr + dr, si + di))
         _put(x, at + count - k - 3, gap, (reverse(sr - dr), reverse(di - si)))
     x[at + count // 2] *= 2.0
@@ -236,7 +238,8 @@ def _add_box(x: Floats, at: int, gap: int, count: int, slope: float, lower: floa
         for i in range(at + first, at + min(first + _RUN, count), 4):
             scale = splat(weight) / (rate * rate + k * k)
             even, odd = cos * scale * rate, sin * scale * height
-            (re, im), so_far = _times(even * rate + odd * k, odd * rate - even * k, turn_re, turn_im), _get(x, i, gap)
+            (re, im) = _times(even * rate + odd * k, odd * rate - even * k, turn_re, turn_im)
+            so_far = _get(x, i, gap)
             _put(x, i, gap, (so_far[0] + re, so_far[1] + im))
             cos, sin = _times(cos, sin, step_cos, step_sin)
             turn_re, turn_im = _times(turn_re, turn_im, step_re, step_im)
@@ -367,7 +370,8 @@ def _hand_down(
     k, curvature, drift = lanes(0.0, 1.0, 2.0, 3.0), splat(0.0), splat(0.0)
     for i in range(0, count, 4):
         (out_re, out_im), (re, im) = _get(work, at + i, gap), _get(messages, start + i, own_gap)
-        curvature, drift = curvature + k * k * (out_re * re + out_im * im), drift + k * (out_re * im - out_im * re)
+        curvature = curvature + k * k * (out_re * re + out_im * im)
+        drift = drift + k * (out_re * im - out_im * re)
         k = k + splat(4.0)
     _diffuse(work, at, gap, messages, start, own_gap, count, variance, scale)
     held[v, 2] = count
@@ -487,7 +491,8 @@ def power_integrals(messages: Floats, held: Ints, slope: Floats, start: Floats, 
             turn, end = (
                 (turn * turn_step, end * end_step) if k % _RUN else (cmath.exp(1j * k * start[row, 0]), cmath.exp(-z))
             )
-            term, integral = complex(messages[at + k], messages[at + gap + k]) * turn * (2 if k else 1), 1 + 0j
+            term = complex(messages[at + k], messages[at + gap + k]) * turn * (2 if k else 1)
+            integral = 1 + 0j
             square = z.real**2 + z.imag**2
             for j in range(3):
                 if square < SERIES_RADIUS**2:

@@ -64,7 +64,8 @@ class _Solver:
     def __init__(self, plan: Plan, free: Tensor, report: Report) -> None:
         self.plan, self.free, self.report = plan, free, report
         grids, slots = plan.grids, plan.layout.position[plan.task.topology.slot]
-        self.row, self.anchor = np.arange(len(plan.rows)).repeat(len(slots)), grids.anchor[:, slots].ravel()
+        self.row = np.arange(len(plan.rows)).repeat(len(slots))
+        self.anchor = grids.anchor[:, slots].ravel()
         self.targets = (plan.rows[:, None] * len(slots) + np.arange(len(slots))).ravel()
         self.shift, self.unit = (self._tensor(array[:, slots].reshape(-1, 1)) for array in (grids.shift, grids.unit))
 
@@ -74,7 +75,8 @@ class _Solver:
         yield self._points(np.flatnonzero(kind == Kind.ORIGIN))
         mine = np.flatnonzero(kind != Kind.ORIGIN)
         row, slot, at_tip = self.row[mine], self.anchor[mine], kind[mine, None] == Kind.TIP
-        slope, ends = np.where(at_tip, grids.slope[row, slot, None], LEAST_SLOPE), grids.inputs[row, 1:, slot]
+        slope = np.where(at_tip, grids.slope[row, slot, None], LEAST_SLOPE)
+        ends = grids.inputs[row, 1:, slot]
         pieces = series.Pieces(*map(self._tensor, (slope, ends[:, ::2], ends[:, 1::2], grids.heights[row, :, slot])))
         yield self._densities(mine, HostSeries(held.coefficients, held.places[row, slot]), pieces)
 

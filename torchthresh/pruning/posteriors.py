@@ -1,7 +1,7 @@
 """Asking questions of the posteriors at many nodes, whatever form each has."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -36,7 +36,7 @@ class Group(NamedTuple):
 
     targets: Ints
     """Indices into the flattened `[batch, num_nodes]`."""
-    distributions: Any
+    distributions: Distributions
 
 
 class Posteriors(NamedTuple):

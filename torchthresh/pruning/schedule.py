@@ -70,7 +70,9 @@ def _group(parent: Ints, blocks: Ints, label: Ints, num_labels: int, max_blocks:
         depth[v] = depth[parent[v]] + 1
     above, waiting = np.full(len(blocks), -1), np.zeros(len(blocks), dtype=np.int64)
     # Ready slots form one linked list a class.
-    head, following, urgency = np.full(num_labels, -1), np.full(len(blocks), -1), np.full(num_labels, -1)
+    head = np.full(num_labels, -1)
+    following = np.full(len(blocks), -1)
+    urgency = np.full(num_labels, -1)
     for first in range(0, len(blocks), count):
         for v in range(count):
             i = first + v

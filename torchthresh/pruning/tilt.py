@@ -242,7 +242,9 @@ def _truncated_moments(mean: float, var: float, lower: float, upper: float) -> t
         second = near * first
         if far < 40:
             height = math.exp(-far * far / 2)
-            mass, first, second = mass - math.erfc(far / math.sqrt(2)), first - height, second - far * height
+            mass = mass - math.erfc(far / math.sqrt(2))
+            first = first - height
+            second = second - far * height
         mass *= math.sqrt(math.pi / 2)
         return mean + sign * sd * first / mass, var * (1 + second / mass - (first / mass) ** 2)
     # The closed form cancels here, so integrate the distance from the near edge.

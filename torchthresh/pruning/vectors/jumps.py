@@ -16,10 +16,10 @@ from torchthresh.observations.sight import Sight
 from torchthresh.pruning.compiled import Ints
 from torchthresh.pruning.topology import Topology
 from torchthresh.pruning.vectors import quadrature
+from torchthresh.pruning.vectors.mesh_rule import MAX_PANELS, MeshRule
 from torchthresh.pruning.vectors.meshes import Profile, usual_range
 from torchthresh.pruning.vectors.panels import Coordinates
 from torchthresh.pruning.vectors.rule import by_slot
-from torchthresh.pruning.vectors.transitions import MAX_PANELS, MeshRule
 
 _TAYLOR_TERMS = 12
 _GRADING, _FINEST = 5.0, 1e-12
@@ -62,13 +62,15 @@ class JumpRule(MeshRule):
         # A branch is a whole number of ticks, taken in powers of two, and a remainder short enough for a Taylor series.
         self._tick = 0.5 / max(float(generator.detach().abs().sum(1).max()), 1e-300)
         self._ticks = np.rint(self._lengths.detach().cpu().numpy() / self._tick).clip(max=2**50).astype(np.int64)
-        self._transposed, self._powers = generator.T, [torch.linalg.matrix_exp(generator.T * self._tick)]
+        self._transposed = generator.T
+        self._powers = [torch.linalg.matrix_exp(generator.T * self._tick)]
         while 2 ** len(self._powers) <= self._ticks.max():
             self._powers.append(self._powers[-1] @ self._powers[-1])
 
     def carry(self, slots: Ints, own: Tensor) -> Tensor:
         ticks = self._ticks[slots]
-        remainder, message = (self._lengths[self.index(slots)] - self.index(ticks * self._tick))[:, None], own
+        remainder = (self._lengths[self.index(slots)] - self.index(ticks * self._tick))[:, None]
+        message = own
         for term in range(_TAYLOR_TERMS, 0, -1):
             message = own + message @ self._transposed * (remainder / term)
         for bit, power in enumerate(self._powers):

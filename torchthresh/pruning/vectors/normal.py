@@ -77,14 +77,17 @@ class NormalRule:
             factor = torch.stack([r2 * b1 - r1 * b2, spread], dim=-1)
             singular = spread == 0
             spread = torch.where(singular, 1.0, spread)
-            a, b, v = a * some, torch.where(singular, b1, (r1 * b1 * v2 + r2 * b2 * v1) / spread), v1 * v2 / spread
+            a = a * some
+            b = torch.where(singular, b1, (r1 * b1 * v2 + r2 * b2 * v1) / spread)
+            v = v1 * v2 / spread
         variance, gain = self._branches[step.slots.start]
         return torch.stack([a * gain, b, v + a * a * variance], dim=-1), factor, (children, (a, b, v))
 
     def descend(self, step: Step, from_parents: Tensor, memo: Any) -> Tensor:
         if step.kind == Kind.ORIGIN:
             return torch.zeros_like(from_parents)
-        (variance, gain), (mean, spread, unused) = self._branches[step.slots.start], from_parents.unbind(-1)
+        (variance, gain) = self._branches[step.slots.start]
+        (mean, spread, unused) = from_parents.unbind(-1)
         return torch.stack([gain * mean, gain * gain * spread + variance, unused], dim=-1)
 
     def down(self, step: Step, outside: Tensor, memo: Any) -> Tensor:
@@ -99,11 +102,6 @@ class NormalRule:
         ).to(safe.dtype)
         total = torch.where((spread == 0).any(0), torch.nan, total)
         return torch.where(((spread == 0) & (contrast != 0)).any(0), -torch.inf, total)
-
-    def contrasts(self) -> tuple[Tensor, Tensor]:
-        """`[slots, *batch]` Independent contrasts and their variances. Those that stand for nothing are 0 and 1."""
-        contrast, spread = passes.inside(self, keep_trail=False).factors.unbind(-1)
-        return contrast, spread
 
     def posterior(self, leave_out: bool = False) -> tuple[Tensor, Tensor]:
         """`[*batch, num_nodes]` Means and variances: given all the data, or only those outside each node's clade."""

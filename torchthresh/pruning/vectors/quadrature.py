@@ -56,6 +56,14 @@ def bulk(distribution: Distribution) -> tuple[Tensor, Tensor]:
     )
 
 
+def log_prob_within(distribution: Any, x: Tensor) -> Tensor:
+    """Minus infinity outside the support, where the distribution itself might raise."""
+    within = distribution.support.check(x)
+    if within.all():
+        return distribution.log_prob(x)
+    return torch.where(within, distribution.log_prob(torch.where(within, x, bulk(distribution)[0])), -torch.inf)
+
+
 def bulk_on(coordinates: Coordinates, distribution: Distribution) -> tuple[Tensor, Tensor]:
     centre, spread = bulk(distribution)
     z = coordinates.inward(centre).nan_to_num(0.0).clamp(*coordinates.limits)
