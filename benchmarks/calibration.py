@@ -8,6 +8,9 @@ covariate. Exits 1 if any parameter's ranks are not uniform at the 1% level, all
 import argparse
 import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 
 import numpy as np
 import pyro
@@ -18,6 +21,13 @@ from scipy import stats
 import torchthresh as tt
 
 TIPS, KEPT, BINS = 50, 39, 10
+
+
+def set_up():
+    torch.set_num_threads(1)
+    torch.set_default_dtype(torch.float64)
+    for category in tt.FitWarning, tt.DataWarning:
+        warnings.simplefilter("ignore", category)
 
 
 def replicate(seed, method):
@@ -64,12 +74,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--method", default="nuts", choices=["nuts", "importance"])
+    parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()
-    torch.set_num_threads(1)
-    torch.set_default_dtype(torch.float64)
-    for category in tt.FitWarning, tt.DataWarning:
-        warnings.simplefilter("ignore", category)
-    methods, ranks = zip(*(replicate(seed, options.method) for seed in range(options.replicates)), strict=True)
+    with ProcessPoolExecutor(options.jobs, get_context("spawn"), set_up) as pool:
+        methods, ranks = zip(
+            *pool.map(partial(replicate, method=options.method), range(options.replicates)), strict=True
+        )
     print(
         f"{len(ranks)} replicates, {methods.count(options.method)} of them by {options.method}. Ranks in {BINS} bins:"
     )
@@ -77,7 +87,7 @@ def main():
     for name in ranks[0]:
         counts = np.bincount([each[name] * BINS // (KEPT + 1) for each in ranks], minlength=BINS)
         p_values.append(stats.chisquare(counts).pvalue)
-        print(f"{name:15}{counts}  p = {p_values[-1]:.2f}")
+        print(f"{name:15}{counts}  p = {p_values[-1]:.3f}")
     return int(min(p_values) < 0.01 / len(p_values))
 
 

@@ -133,6 +133,17 @@ def sampling(data, quick):
             )
 
 
+def comparison(files, quick):
+    if files:
+        tree = tt.read_tree(files[0])
+        y = tt.read_traits(files[1], tree).discrete(files[2])
+    else:
+        tree = tt.simulate_tree(30 if quick else 1302, 1)
+        y = tt.PhyloThreshold(tree).sample()
+    with warnings.catch_warnings(action="ignore", category=tt.FitWarning):
+        print(f"\nThe default compare on {tree.num_tips} tips: {best(lambda: tt.compare(tree, y), 1):.1f} s")
+
+
 def start_up(data):
     with tempfile.TemporaryDirectory() as folder:
         tree, traits = Path(folder, "tree.nwk"), Path(folder, "traits.csv")
@@ -176,7 +187,7 @@ def error_against_time(tree, path, quick):
         "Simpson": {size: by(tt.Simpson(size)) for size in sizes},
         "SciPy's normal CDF": {
             count: lambda count=count: scipy_log_likelihood(tree, y, count)
-            for count in ([100] if quick else [1000, 10_000, 100_000])
+            for count in ([100] if quick else [1000, 10_000])
         },
     }
     figure, ax = pyplot.subplots(figsize=(7, 4.5), layout="constrained")
@@ -208,6 +219,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--figure", default="error_against_time.png")
     parser.add_argument("--quick", action="store_true", help="small inputs, to see that it runs")
+    parser.add_argument("--compare", nargs=3, metavar=("TREE", "TRAITS", "COLUMN"), help="time compare on these")
     parser.add_argument("--footprint", type=int, nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     torch.set_num_threads(1)
@@ -233,6 +245,7 @@ def main():
     ]:
         print(f"\nOn {device}, with executor={executor!r}")
         calls((tree, data[1].to(device), data[2].to(device)), report, executor)
+    comparison(options.compare, options.quick)
     threads(data)
     scaling(options.quick)
     sampling(data, options.quick)

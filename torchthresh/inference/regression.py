@@ -10,6 +10,7 @@ import torch
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 from torch.distributions import Distribution, biject_to
+from torch.distributions.transforms import identity_transform
 
 from torchthresh.distributions import PhyloThreshold
 from torchthresh.inference import samplers
@@ -94,35 +95,42 @@ class _Unconstrained:
         self.maps = {name: biject_to(prior.support) for name, prior in model.priors.items()}
 
     def sites(self, point: Tensor) -> dict[str, Tensor]:
-        return {
-            name: self.maps[name](u * self.model._units[name])
-            for name, u in zip(self.maps, point.unbind(-1), strict=True)
-        }
+        coordinates = dict(zip(self.maps, point.unbind(-1), strict=True))
+        return {name: self.maps[name](coordinates[name] * unit) for name, unit in self._units(coordinates).items()}
 
     def point(self, sites: Mapping[str, float], otherwise: Tensor) -> Tensor:
         if unknown := sites.keys() - self.maps.keys():
             raise ValueError(f"init names {listed(unknown)}, but the sites are {listed(self.maps, 20)}.")
-        point = otherwise.clone()
-        for at, name in enumerate(self.maps):
-            point[at] = (
-                self.maps[name].inv(point.new_tensor(sites[name])) / self.model._units[name]
-                if name in sites
-                else point[at]
-            )
-        return point
+        coordinates = dict(zip(self.maps, otherwise.unbind(-1), strict=True))
+        for name in sorted(sites, key=lambda name: name != "sd"):
+            coordinates[name] = self.maps[name].inv(otherwise.new_tensor(sites[name])) / self._units(coordinates)[name]
+        return torch.stack(list(coordinates.values()))
 
     def __call__(self, point: Tensor) -> Tensor:
-        sites, usable = self.sites(point), point.isfinite().all()
-        if not usable:
+        if not point.isfinite().all():
             return point.sum(-1) * torch.nan
+        coordinates, sites = dict(zip(self.maps, point.unbind(-1), strict=True)), self.sites(point)
         total = self.model._data.score(self.model.distribution(sites, validate_args=False))
-        for (name, value), u in zip(sites.items(), point.unbind(-1), strict=True):
-            total = (
-                total
-                + self.model.priors[name].log_prob(value)
-                + self.maps[name].log_abs_det_jacobian(u * self.model._units[name], value)
-            )
+        for name, unit in self._units(coordinates).items():
+            total = total + self.model.priors[name].log_prob(sites[name])
+            if self.maps[name] != identity_transform:
+                total = total + self.maps[name].log_abs_det_jacobian(coordinates[name] * unit, sites[name])
+            total = total + unit.log() if isinstance(unit, Tensor) else total
         return total
+
+    def _units(self, coordinates: dict[str, Tensor]) -> Mapping[str, Tensor | float]:
+        """With a free rate, the intercept and slopes grow with the liability's spread.
+
+        Dividing by it straightens that.
+        """
+        model = self.model
+        if "sd" not in coordinates:
+            return model._units
+        spread = (self.maps["sd"](coordinates["sd"]) ** 2 + model.tip_variance / model.tree.height).sqrt()
+        return {
+            name: unit * spread if self.maps[name] == identity_transform else unit
+            for name, unit in model._units.items()
+        }
 
 
 def regress(

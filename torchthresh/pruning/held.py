@@ -13,13 +13,13 @@ from torchthresh.pruning.report import Report
 from torchthresh.pruning.windows import Kind
 
 
-def host_messages(plan: Plan, report: Report, wanted: Literal["inside", "outside"]) -> Held:
-    """Each slot's message to its parent, or each tip's outside message."""
+def host_messages(plan: Plan, report: Report, wanted: Literal["root", "inside", "outside"]) -> Held:
+    """The message to the parent, of the root at least or of every slot; or each tip's outside message."""
     if plan.fused:
         return fused.messages(plan, report, wanted)
     rule = FourierRule(plan, torch.empty((len(plan.rows), 1), dtype=torch.float64, device="cpu"), taped=False)
     inside = passes.inside(rule, keep_trail=True)
-    if wanted == "inside":
+    if wanted != "outside":
         found = [(step, messages) for step, (messages, _) in zip(rule.schedule.steps, inside.trail, strict=True)]
     else:
         found = [(visit.step, visit.outside) for visit in rule.visits(inside, report) if visit.step.kind == Kind.TIP]

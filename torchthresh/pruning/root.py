@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchthresh.pruning import fused
 from torchthresh.pruning.compiled import Floats
+from torchthresh.pruning.held import host_messages
 from torchthresh.pruning.likelihood import make_planner
 from torchthresh.pruning.problem import Problem, Task
 
@@ -29,9 +29,9 @@ def best_root(task: Task, problem: Problem) -> BestRoot | None:
     for _ in range(_MAX_PASSES):
         planner = make_planner(task, problem._replace(lower=problem.lower - shift, upper=problem.upper - shift).pack())
         plans = list(planner)
-        if len(plans) != 1 or planner.soft or plans[0].layout.tiered or not plans[0].fused:
+        if len(plans) != 1 or planner.soft or plans[0].layout.tiered:
             return None
-        held, grids = fused.messages(plans[0], planner.report, "root"), plans[0].grids
+        held, grids = host_messages(plans[0], planner.report, "root"), plans[0].grids
         start, gap, count = held.places[0, -2]
         if planner.report.failed or not gap:
             return None
