@@ -351,9 +351,10 @@ SIMULATED = {
 
 @pytest.mark.parametrize("case", SIMULATED)
 def test_sample_frequencies(case):
-    model = tt.PhyloTrait(FIVE, *SIMULATED[case], method=tt.Spectral(1e-4), validate_args=False)
-    expected = model.log_prob(patterns(5)).double().exp()
-    counts = torch.bincount((model.sample((40_000,)).double() @ tensor([16, 8, 4, 2, 1])).long(), minlength=32)
+    tree = tt.simulate_tree(24, seed=1)
+    model = tt.PhyloTrait(tree, *SIMULATED[case], method=tt.Spectral(1e-4), validate_args=False)
+    expected = model.log_prob(torch.nn.functional.pad(patterns(5), (0, 19), value=NAN)).double().exp()
+    counts = torch.bincount((model.sample((40_000,))[:, :5].double() @ tensor([16, 8, 4, 2, 1])).long(), minlength=32)
     close(expected.sum(), 1, 1e-4)
     assert stats.chisquare(counts, expected / expected.sum() * 40_000).pvalue > 1e-3
 
@@ -407,7 +408,7 @@ def test_error_estimates_track_the_error():
     with pytest.warns(tt.AccuracyWarning):
         error = abs(tt.PhyloThreshold(THREE, method=tt.GaussianKernel(6)).log_prob([1, 0, 1]) - exact)
     assert 0.5 < tt.PhyloThreshold(THREE, method=tt.GaussianKernel(6)).error_estimate([1, 0, 1]) / error < 2
-    assert abs(own.log_prob([1, 0, 1]) - exact) < 10 * own.error_estimate([1, 0, 1]) < 0.1
+    assert 0.5 < own.error_estimate([1, 0, 1]) / abs(own.log_prob([1, 0, 1]) - exact) < 2
 
 
 def test_jumps_that_rounding_would_swamp_are_reported(method):

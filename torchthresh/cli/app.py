@@ -256,6 +256,6 @@ def demo(
 
 def _run(command: str, options: dict[str, object]) -> None:
     from torchthresh.cli import commands
-    from torchthresh.cli.session import Session
+    from torchthresh.cli.invocation import Invocation
 
-    getattr(commands, command)(Session(command, options))
+    getattr(commands, command)(Invocation(command, options))

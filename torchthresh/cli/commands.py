@@ -10,7 +10,7 @@ import torch
 
 from torchthresh import model_names
 from torchthresh.cli.display import show, show_fit, show_frame, show_table
-from torchthresh.cli.session import Session
+from torchthresh.cli.invocation import Invocation
 from torchthresh.distributions import PhyloThreshold
 from torchthresh.inference import api
 from torchthresh.inference.fitting import check_model
@@ -22,7 +22,7 @@ from torchthresh.tree.simulate import simulate_tree
 _DEMO_TIPS, _MOST_SHOWN = 839, 200
 
 
-def fit(run: Session) -> None:
+def fit(run: Invocation) -> None:
     check_model(run["model"])
     options = {"model": run["model"], "covariates": run.covariates(), "root": run["root"], "residual": run["residual"]}
     if _is_many(run):
@@ -55,7 +55,7 @@ def fit(run: Session) -> None:
         _save_panels(run, "figure", [lambda ax, name=name: plot.plot_profile(found, name, ax=ax) for name in estimates])
 
 
-def compare(run: Session) -> None:
+def compare(run: Invocation) -> None:
     models = [name.strip() for given in run["models"] for name in given.split(",")] if run["models"] else None
     options = {"models": models, "root": run["root"]}
     if _is_many(run):
@@ -71,7 +71,7 @@ def compare(run: Session) -> None:
     _deliver_frame(run, {"trait": run.columns[0], "states": states}, "models", table)
 
 
-def ancestral(run: Session) -> None:
+def ancestral(run: Invocation) -> None:
     from torchthresh.io.ancestors import ancestral_table, to_nexus
 
     check_model(run["model"])
@@ -129,7 +129,7 @@ def ancestral(run: Session) -> None:
         _save(run, "densities", _plotting().plot_densities(posterior, nodes, thresholds))
 
 
-def regress(run: Session) -> None:
+def regress(run: Invocation) -> None:
     from torchthresh.inference import regression
 
     run.check_outputs(figure=run.beside("_posterior.png"))
@@ -162,7 +162,7 @@ def regress(run: Session) -> None:
         )
 
 
-def simulate(run: Session) -> None:
+def simulate(run: Invocation) -> None:
     from torchthresh.inference.simulation import model_at
 
     if run["tree"] is not None and (run["tips"] or run["tree_output"]):
@@ -194,7 +194,7 @@ def simulate(run: Session) -> None:
         sys.stdout.write(text)
 
 
-def demo(run: Session) -> None:
+def demo(run: Invocation) -> None:
     run.check_outputs()
     tree, truth = simulate_tree(_DEMO_TIPS, run["seed"]), -0.3
     y = PhyloThreshold(tree, root_mean=truth).sample().to(run.device)
@@ -220,7 +220,7 @@ def demo(run: Session) -> None:
     )
 
 
-def _fit_one(run: Session, **options: Any) -> tuple[Any, torch.Tensor, dict[str, Any]]:
+def _fit_one(run: Invocation, **options: Any) -> tuple[Any, torch.Tensor, dict[str, Any]]:
     column = run.columns[0]
     y, states = run.trait(column, [options["model"]])
     run.describe(column, y, states)
@@ -232,7 +232,7 @@ def _fit_one(run: Session, **options: Any) -> tuple[Any, torch.Tensor, dict[str,
     return found, y, found.to_dict() | {"trait": column, "states": states}
 
 
-def _is_many(run: Session) -> bool:
+def _is_many(run: Invocation) -> bool:
     return (
         len(run.columns) > 1
         or len(run.trees) > 1
@@ -240,7 +240,7 @@ def _is_many(run: Session) -> bool:
     )
 
 
-def _many(run: Session, function: Any, models: list[str] | None, options: dict[str, Any]) -> None:
+def _many(run: Invocation, function: Any, models: list[str] | None, options: dict[str, Any]) -> None:
     run.check_outputs(
         journal=None if run["output"] is None else run["output"].with_name(run["output"].name + ".journal")
     )
@@ -275,7 +275,7 @@ def _many(run: Session, function: Any, models: list[str] | None, options: dict[s
         raise ValueError(f"Every fit failed. The first: {failed['error'].iloc[0]}")
 
 
-def _deliver_frame(run: Session, result: dict[str, Any], key: str, frame: Any) -> None:
+def _deliver_frame(run: Invocation, result: dict[str, Any], key: str, frame: Any) -> None:
     header, rows = list(frame.columns), frame.astype(object).to_numpy().tolist()
     run.deliver(result | {key: [dict(zip(header, row, strict=True)) for row in rows]}, header, rows)
 
@@ -289,7 +289,7 @@ def _plotting() -> Any:
     return plot
 
 
-def _save(run: Session, option: str, ax: Any) -> None:
+def _save(run: Invocation, option: str, ax: Any) -> None:
     from matplotlib import pyplot
 
     _plotting().save_figure(ax, run[option])
@@ -297,7 +297,7 @@ def _save(run: Session, option: str, ax: Any) -> None:
     run.wrote(run[option])
 
 
-def _save_panels(run: Session, option: str, panels: list[Any]) -> None:
+def _save_panels(run: Invocation, option: str, panels: list[Any]) -> None:
     from matplotlib import pyplot
 
     columns = min(3, len(panels))

@@ -62,7 +62,7 @@ class Weighted(NamedTuple):
 
 @torch.no_grad()
 def importance(log_density: LogDensity, laplace: Laplace, count: int, tick: Tick) -> Weighted:
-    """A Student-t proposal, with Pareto-smoothed weights (Vehtari et al. 2024)."""
+    """A Student-t proposal, with Pareto-smoothed weights."""
     size, degrees = len(laplace.mode), laplace.mode.new_tensor(_DEGREES)
     white = (
         laplace.mode.new_empty((count, size)).normal_()

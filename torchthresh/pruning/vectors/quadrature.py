@@ -122,6 +122,7 @@ def with_tails(weights: Tensor, limits: tuple[float, float], log_density: LogDen
     )
     larger = torch.stack([tails[:, 0] >= tails[:, 1], tails[:, 0] < tails[:, 1]], dim=1)
     left_over = (1 - flat.sum(1, keepdim=True) - tails.flip(1)).clamp(min=0.0)
-    return torch.cat([flat, torch.where(larger & (tails > 1e-4), left_over, tails)], dim=1).unflatten(
-        0, weights.shape[:2]
-    )
+    whole = torch.cat([flat, torch.where(larger & (tails > 1e-4), left_over, tails)], dim=1)
+    # A total slightly off 1 would add up over the branches. One far off is left for refinement to expose.
+    total = whole.sum(1, keepdim=True)
+    return (whole / torch.where((total - 1).abs() < 0.01, total, 1.0)).unflatten(0, weights.shape[:2])

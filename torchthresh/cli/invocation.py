@@ -26,7 +26,7 @@ _FIGURES, _TABLES = (".png", ".svg", ".pdf"), (".csv", ".json")
 _OUTPUTS = {"output": _TABLES, "figure": _FIGURES, "densities": _FIGURES, "nexus": (), "journal": (), "tree_output": ()}
 
 
-class Session:
+class Invocation:
     """Indexing gives an option, by its name in `app`, or None if the command has no such option."""
 
     def __init__(self, command: str, options: dict[str, Any]) -> None:
