@@ -46,7 +46,7 @@ def natural_order(found: Iterable[str]) -> list[str]:
     if len(ordered) > _MAX_STATES or not all(value.is_integer() for value, _ in ordered):
         raise ValueError(
             f"it looks continuous, with values such as {listed(names[1:], 3) or names[0]}. "
-            "To take them as ordered states, list them with states=[...] or --states."
+            "Use a continuous model such as bm; or to take them as ordered states, list them with states or --states."
         )
     if ordered[-1][0] - ordered[0][0] >= len(ordered):
         warn(
