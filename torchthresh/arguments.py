@@ -103,6 +103,16 @@ def ending_in(name: str, value: Tensor, sizes: tuple[int, ...], meaning: str) ->
     return value
 
 
+def batch_of(*tensors: Tensor | None) -> torch.Size:
+    """The shape that all but the last dimensions of the tensors broadcast to."""
+    return torch.broadcast_tensors(*(tensor[..., 0] for tensor in tensors if tensor is not None))[0].shape
+
+
+def as_rows(tensor: Tensor, batch: Sequence[int]) -> Tensor:
+    """A row for each element of the batch."""
+    return tensor.expand(*batch, -1).reshape(-1, tensor.shape[-1])
+
+
 def broadcast(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
     """Broadcast the batch shapes of named arguments."""
     batched = {name: tuple(map(int, shape)) for name, shape in shapes.items() if len(shape)}

@@ -52,6 +52,11 @@ def collected() -> Iterator[list[Warning]]:
         _collector.reset(token)
 
 
+def printable(text: str) -> str:
+    """Names come from files, so put spaces in place of control characters before showing them."""
+    return "".join(char if char.isprintable() else " " for char in text)
+
+
 def listed(items: Iterable[object], limit: int = 5) -> str:
     """Quote the first few items, and count the rest."""
     quoted = [repr(item) for item in items]

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torchthresh.cli.app import app
+from torchthresh.messages import printable
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -37,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 
 
 def say(message: str) -> None:
-    print("".join(char if char.isprintable() else " " for char in message), file=sys.stderr)
+    print(printable(message), file=sys.stderr)
 
 
 def _explain(error: Any) -> int:

@@ -4,12 +4,13 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from torchthresh.messages import printable
+
 _DECIMALS = {"log_likelihood": 5, "aic": 3, "aicc": 3, "bic": 3, "delta_aic": 3, "weight": 3, "r_hat": 3, "ess": 0}
 
 
 def show(text: str = "") -> None:
-    """Names come from files, so keep control characters from the terminal."""
-    print("".join(char if char.isprintable() or char == "\n" else " " for char in text))
+    print("\n".join(map(printable, text.split("\n"))))
 
 
 def formatted(name: str, value: Any) -> str:

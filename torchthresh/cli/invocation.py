@@ -16,6 +16,7 @@ import torch
 from torchthresh import __version__, model_names
 from torchthresh.cli.display import show
 from torchthresh.inference.api import column_for
+from torchthresh.inference.data import observed_tips
 from torchthresh.io import Traits, read_traits, read_tree, read_trees
 from torchthresh.io.output import check_target, to_csv, to_json, write_atomically
 from torchthresh.messages import collected, counted, listed, warn
@@ -55,7 +56,8 @@ class Invocation:
             return read_trees(self["tree"], self["burnin"] or 0.0)
         with collected() as notes:
             tree = read_tree(self["tree"])
-        _pass_on(notes, {"Use read_trees for all.": "fit and compare take --all-trees."})
+        for note in notes:
+            warn(str(note).replace("Use read_trees for all.", "fit and compare take --all-trees."), type(note))
         return [tree]
 
     @cached_property
@@ -102,7 +104,7 @@ class Invocation:
 
     def describe(self, column: str, y: torch.Tensor, states: tuple[str, ...] | None) -> None:
         if not self["json"]:
-            known = int(((y != y[:, :1]).any(1) if y.dim() == 2 else ~y.isnan()).sum())
+            known = int(observed_tips(y).sum())
             show(f"Trait: {column}, known at {known:,} of {counted(len(y), 'tip')}")
             show(f"States, lowest first: {' < '.join(states)}" if states else "It is continuous.")
 
@@ -165,14 +167,6 @@ class Invocation:
     @property
     def _inputs(self) -> dict[str, Path]:
         return {name: self[name] for name in ("tree", "traits") if self[name] is not None}
-
-
-def _pass_on(notes: list[Warning], rewording: dict[str, str]) -> None:
-    for note in notes:
-        text = str(note)
-        for old, new in rewording.items():
-            text = text.replace(old, new)
-        warn(text, type(note))
 
 
 def _start_worker() -> None:

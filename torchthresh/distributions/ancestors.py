@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchthresh.arguments import Domain, Value, broadcast
 from torchthresh.distributions.base import PhyloDistribution
-from torchthresh.distributions.solver import Solver
+from torchthresh.distributions.solver import Solver, centred
 from torchthresh.pruning.posteriors import Posteriors
 
 Nodes = int | Sequence[int] | np.ndarray | Tensor | None
@@ -149,10 +149,7 @@ class AncestralValues:
         if question == "quantile":
             answer = centre + self._posteriors.ask(question, index, x) / stretch
         else:
-            # Infinite points pass by the arithmetic, which would make gradients NaN.
-            answer = self._posteriors.ask(
-                question, index, torch.where(x.isinf(), x, (x.nan_to_num(0.0, 0.0, 0.0) - centre) * stretch)
-            )
+            answer = self._posteriors.ask(question, index, centred(x, centre, stretch))
             answer = answer * stretch if question == "density" else answer
         answer = answer.expand(*self._batch, -1, -1)
         answer = answer if chosen.ndim else answer[..., 0, :]

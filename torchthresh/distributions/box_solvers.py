@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchthresh.arguments import as_rows, batch_of
 from torchthresh.distributions.liability import Liability, Reduced
 from torchthresh.distributions.solver import Solver
 from torchthresh.messages import AccuracyWarning, warn
@@ -119,12 +120,8 @@ class LevySolver(SpectralSolver):
 
     def _flattened(self, stalks: bool) -> tuple[torch.Size, Problem, Jumps]:
         problem, liability = self._problem(stalks), self.liability
-        parts = [*problem, *liability.parameters.values(), liability.root_mean]
-        batch = torch.broadcast_tensors(*(part[..., 0] for part in parts if part is not None))[0].shape
-
-        def flat(part: Tensor) -> Tensor:
-            return part.expand(*batch, -1).reshape(-1, part.shape[-1])
-
+        batch = batch_of(*problem, *liability.parameters.values(), liability.root_mean)
+        flat = partial(as_rows, batch=batch)
         with torch.no_grad():
             spread = path_sums(self.tree, self.reduced.variance).amax(-1, keepdim=True) + self.noise.amax(
                 -1, keepdim=True
@@ -183,17 +180,14 @@ class PaperSolver(SpectralSolver):
         problem = self._problem(stalks)
         topology = topology_of(self.tree, stalks)
         num_tips = self.tree.num_tips
-        batch = problem.pack().free.shape[:-1]
+        batch = batch_of(*problem)
         scale = torch.zeros_like(problem.variance) if problem.log_scale is None else problem.log_scale
         above = torch.from_numpy(topology.site[topology.parent[topology.slot]]).to(scale.device)
         prior = path_sums(self.tree, problem.variance[..., num_tips * stalks :], 2 * scale[..., num_tips * stalks :])
         prior = (
             torch.cat([prior[..., :num_tips] + problem.variance[..., :num_tips], prior], dim=-1) if stalks else prior
         )
-        nodes = [
-            part.expand(*batch, -1).reshape(-1, part.shape[-1])
-            for part in (problem.variance, (scale[..., above] - scale).exp(), prior)
-        ]
+        nodes = [as_rows(part, batch) for part in (problem.variance, (scale[..., above] - scale).exp(), prior)]
         sight = self.bounds.sight(scale.new_zeros(()))
         sight = sight.map(
             lambda part, more: part.expand(*batch, *part.shape[-1 - more :]).reshape(-1, *part.shape[-1 - more :])

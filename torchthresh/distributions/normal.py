@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchthresh.arguments import Value
+from torchthresh.arguments import Value, batch_of
 from torchthresh.distributions.ancestors import AncestralValues
 from torchthresh.distributions.base import FiniteOrMissing, PhyloDistribution
 from torchthresh.distributions.liability import Liability
@@ -37,8 +37,7 @@ class NormalSolver(Solver):
         self.observed = ~values.isnan()
         deviations = torch.where(self.observed, values, 0.0) - self.centre[..., : self.tree.num_tips] - liability.offset
         self.deviations = torch.where(self.observed, deviations, 0.0)
-        parts = self.drift.variance, self.deviations, liability.tip_variance
-        self.batch = torch.broadcast_tensors(*(part[..., 0] for part in parts))[0].shape
+        self.batch = batch_of(self.drift.variance, self.deviations, liability.tip_variance)
 
     def rule(self, deviations: Tensor | None = None) -> NormalRule:
         """`deviations` may have more batch dimensions in front."""

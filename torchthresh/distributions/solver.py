@@ -39,6 +39,11 @@ class Solver(ABC):
         return None
 
 
+def centred(x: Tensor, centre: Tensor, stretch: Tensor) -> Tensor:
+    """Infinite and missing values pass by the arithmetic, which would make gradients NaN."""
+    return torch.where(x.isfinite(), (x.nan_to_num(0.0, 0.0, 0.0) - centre) * stretch, x)
+
+
 _Model = TypeVar("_Model", bound=Any)
 
 

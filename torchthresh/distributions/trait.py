@@ -15,7 +15,7 @@ from torchthresh.distributions.box_solvers import Bounds, LevySolver, SpectralSo
 from torchthresh.distributions.liability import Liability, lengths_of
 from torchthresh.distributions.mesh_solvers import JumpSolver, Root, TransitionSolver, only_jumps, rebuilt
 from torchthresh.distributions.normal import SINGULAR, NormalSolver
-from torchthresh.distributions.solver import Solver, refinement
+from torchthresh.distributions.solver import Solver, centred, refinement
 from torchthresh.messages import DataWarning, warn
 from torchthresh.observations import Exact, GaussianError, Observation, Thresholded
 from torchthresh.observations.sight import Sight
@@ -196,8 +196,8 @@ class PhyloTrait(PhyloDistribution):
         centre = reduced.mean[..., tips]
         stretch = torch.ones_like(centre) if reduced.stretch is None else reduced.stretch[..., tips]
         if sight.counts is None:
-            edges = _centred(sight.edges, centre[..., None], stretch[..., None])
-            sight = sight._replace(edges=edges, point=_centred(sight.point, centre, stretch))
+            edges = centred(sight.edges, centre[..., None], stretch[..., None])
+            sight = sight._replace(edges=edges, point=centred(sight.point, centre, stretch))
         if not gaussian and only_jumps(liability):
             return JumpSolver(liability, sight, self.method.tolerance, self._validate_args), log_factors
         if sight.counts is not None:
@@ -251,8 +251,3 @@ class PhyloTrait(PhyloDistribution):
 
 def _normal_step(x: Tensor, variance: Tensor, gain: Tensor, trend: Tensor) -> Distribution:
     return Normal(gain * x + trend, variance.sqrt(), validate_args=False)
-
-
-def _centred(x: Tensor, centre: Tensor, stretch: Tensor) -> Tensor:
-    """Infinite and missing values pass by the arithmetic, which would make gradients NaN."""
-    return torch.where(x.isfinite(), (x.nan_to_num(0.0, 0.0, 0.0) - centre) * stretch, x)

@@ -32,7 +32,7 @@ class Data:
 
     @property
     def observed(self) -> Tensor:
-        return (self.y != self.y[:, :1]).any(1) if self.weighted else ~self.y.isnan()
+        return observed_tips(self.y)
 
     @property
     def num_states(self) -> int:
@@ -64,6 +64,11 @@ class Data:
         return replace(
             self, y=torch.where(lost[:, None], 1.0, self.y) if self.weighted else torch.where(lost, torch.nan, self.y)
         )
+
+
+def observed_tips(y: Tensor) -> Tensor:
+    """`[num_tips]` Which tips say anything: those with a value, or with weights that are neither equal nor all NaN."""
+    return (y != y[:, :1]).any(1) & ~y.isnan().all(1) if y.dim() > 1 else ~y.isnan()
 
 
 def by_tip(name: str, values: Any, tree: Tree) -> Any:

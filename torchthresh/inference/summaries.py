@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchthresh.arguments import Placement
+from torchthresh.inference.data import observed_tips
 
 
 class AveragedAncestors(NamedTuple):
@@ -58,7 +59,7 @@ def to_arviz(samples: Mapping[str, Tensor], distribution: Any, y: Any, name: str
             f"{tuple(distribution.batch_shape)}. Use get_samples(group_by_chain=True)."
         )
     values = Placement.of([y]).tensor("y", y).cpu()
-    observed = ~values.isnan() if values.dim() == 1 else (values != values[:, :1]).any(1) & ~values.isnan().all(1)
+    observed = observed_tips(values)
     groups = {
         "posterior": {key: draws.detach().cpu().numpy() for key, draws in samples.items()},
         "log_likelihood": {name: distribution.ancestral(y).loo_log_probs.cpu()[..., observed].numpy()},

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from torchthresh.io.output import write_atomically
 from torchthresh.io.text import PathLike
+from torchthresh.messages import printable
 
 # From Okabe and Ito's palette, which is safe for the common kinds of colour blindness.
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#9A9A9A"
@@ -25,7 +26,7 @@ def axis_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
 
 def literal(text: object) -> str:
     """Text that matplotlib will not read as mathematics."""
-    return "".join(char if char.isprintable() else " " for char in str(text)).replace("$", r"\$")
+    return printable(str(text)).replace("$", r"\$")
 
 
 def check_format(path: PathLike) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchthresh.arguments import INCREASING, NONNEGATIVE, POSITIVE, REAL, SHARE, Domain, Value, ending_in
+from torchthresh.arguments import INCREASING, NONNEGATIVE, POSITIVE, REAL, SHARE, Domain, Value, batch_of, ending_in
 from torchthresh.processes.base import Drift, GaussianProcess
 from torchthresh.processes.paths import path_sums
 from torchthresh.tree import Tree
@@ -158,9 +158,7 @@ class RateCurve(GaussianProcess):
     def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
         end = path_sums(tree, lengths)
         start = end.amax(-1, keepdim=True) - end if self.ages else end - lengths
-        batch = torch.broadcast_tensors(start[..., 0], parameters["times"][..., 0], parameters["rates"][..., 0])[
-            0
-        ].shape
+        batch = batch_of(start, parameters["times"], parameters["rates"])
         times, rates, start = (value.expand(*batch, -1) for value in (parameters["times"], parameters["rates"], start))
         areas = torch.nn.functional.pad((times.diff() * (rates[..., 1:] + rates[..., :-1]) / 2).cumsum(-1), (1, 0))
 

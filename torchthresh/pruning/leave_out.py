@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchthresh.arguments import as_rows
 from torchthresh.pruning.compiled import Flags, Floats
 from torchthresh.pruning.held import host_messages
 from torchthresh.pruning.likelihood import log_likelihood, make_planner
@@ -28,7 +29,7 @@ def leave_one_out(task: Task, problem: Problem) -> Tensor:
     """`[*batch, num_tips]` Log probabilities: 0 at a missing tip, and NaN if the problem has no posterior."""
     packed = problem.pack()
     planner, batch = make_planner(replace(task, full_precision=True), packed), packed.free.shape[:-1]
-    flat = problem.map(lambda part: part.expand(*batch, -1).reshape(-1, part.shape[-1]))
+    flat = problem.map(lambda part: as_rows(part, batch))
     result, doubtful = np.full(flat.lower.shape, np.nan), np.zeros(flat.lower.shape, dtype=bool)
     seen = flat.lower.isfinite() | flat.upper.isfinite()
     if flat.weights is not None:

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchthresh.arguments import batch_of
 from torchthresh.pruning.compiled import Floats
 from torchthresh.pruning.topology import Topology
 
@@ -84,7 +85,7 @@ class Problem(NamedTuple):
         shapes = [part.shape[:-1] for part in self if part is not None]
         batch = shapes[0]
         if any(shape != batch for shape in shapes):
-            batch = torch.broadcast_tensors(*(part[..., 0] for part in self if part is not None))[0].shape
+            batch = batch_of(*self)
         variance, lower, upper, log_scale, cuts, weights = (
             part if part is None else part.expand(*batch, -1) for part in self
         )
