@@ -21,7 +21,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import torchthresh as tt
-from torchthresh.pruning.likelihood import make_planner
+from torchthresh.pruning.spectral.likelihood import make_planner
 
 TIPS = 839
 

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import torch
 from hypothesis import strategies as st
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 import torchthresh as tt
 
@@ -17,6 +17,15 @@ THREE = tt.Tree.from_newick("((a:0.4,b:0.6):0.5,c:0.8);")
 
 def tensor(values, **options):
     return torch.tensor(values, dtype=torch.float64, **options)
+
+
+# On a star, tips are independent. So this is the posterior of the root, under a standard normal prior.
+STAR = tt.Tree([30] * 30 + [-1], [1.0] * 30 + [0.0], [f"t{tip}" for tip in range(30)])
+Y = tensor([1] * 22 + [0] * 7 + [NAN])
+GRID = np.linspace(-3, 4, 1401)
+POSTERIOR = special.softmax(22 * special.log_ndtr(GRID) + 7 * special.log_ndtr(-GRID) - GRID**2 / 2)
+MEAN = POSTERIOR @ GRID
+SD = math.sqrt(POSTERIOR @ (GRID - MEAN) ** 2)
 
 
 def patterns(num_tips, num_states=2):

@@ -17,13 +17,13 @@ if TYPE_CHECKING:
     from torchthresh.distributions import PhyloTrait as PhyloTrait
     from torchthresh.inference.api import compare as compare
     from torchthresh.inference.api import fit as fit
-    from torchthresh.inference.correlation import correlate as correlate
-    from torchthresh.inference.probit import ProbitRegression as ProbitRegression
-    from torchthresh.inference.regression import RegressionPosterior as RegressionPosterior
-    from torchthresh.inference.regression import regress as regress
-    from torchthresh.inference.results import Fit as Fit
-    from torchthresh.inference.summaries import average_ancestral as average_ancestral
-    from torchthresh.inference.summaries import to_arviz as to_arviz
+    from torchthresh.inference.bayes.probit import ProbitRegression as ProbitRegression
+    from torchthresh.inference.bayes.regression import RegressionPosterior as RegressionPosterior
+    from torchthresh.inference.bayes.regression import regress as regress
+    from torchthresh.inference.bayes.summaries import average_ancestral as average_ancestral
+    from torchthresh.inference.bayes.summaries import to_arviz as to_arviz
+    from torchthresh.inference.ml.correlation import correlate as correlate
+    from torchthresh.inference.ml.results import Fit as Fit
     from torchthresh.io import Traits as Traits
     from torchthresh.io import read_traits as read_traits
     from torchthresh.io import read_tree as read_tree
@@ -69,12 +69,12 @@ _PUBLIC = {
         "PhyloThreshold",
         "PhyloTrait",
     ],
-    "inference.correlation": ["correlate"],
+    "inference.ml.correlation": ["correlate"],
     "inference.api": ["compare", "fit"],
-    "inference.regression": ["RegressionPosterior", "regress"],
-    "inference.probit": ["ProbitRegression"],
-    "inference.results": ["Fit"],
-    "inference.summaries": ["average_ancestral", "to_arviz"],
+    "inference.bayes.regression": ["RegressionPosterior", "regress"],
+    "inference.bayes.probit": ["ProbitRegression"],
+    "inference.ml.results": ["Fit"],
+    "inference.bayes.summaries": ["average_ancestral", "to_arviz"],
     "io.ancestors": ["ancestral_table", "to_nexus"],
     "io": ["Traits", "read_traits", "read_tree", "read_trees"],
     "messages": ["AccuracyWarning", "DataWarning", "FitWarning"],

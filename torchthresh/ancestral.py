@@ -57,7 +57,7 @@ class AncestralPosterior(nn.Module):
         self._validate_args = validate_args
         self._names, self._pieces = tuple(model._given), dict[str, int]()
         for name, value in (model.process._parameters() | model._given).items():
-            self._hold(name, value)
+            self._register(name, value)
         # Numbers have no device, so this remembers where `.to()` has sent the module.
         self.register_buffer(
             "_anchor", torch.empty(0, dtype=torch.int64, device=model._placement.device), persistent=False
@@ -70,30 +70,30 @@ class AncestralPosterior(nn.Module):
             y: `[..., num_tips]` States, with NaN where a tip is missing.
             weights: `[..., num_tips, num_states]` In place of `y`, as for `PhyloThreshold.log_prob_weights`.
         """
-        process = self._process._replace(**{name: self._held(name) for name in self._process._parameters()})
-        arguments = {name: self._held(name) for name in self._names}
+        process = self._process._replace(**{name: self._argument(name) for name in self._process._parameters()})
+        arguments = {name: self._argument(name) for name in self._names}
         model = PhyloThreshold(self.tree, process, **arguments, method=self.method, validate_args=self._validate_args)
-        return model.ancestral(self._moved("y", y), weights=self._moved("weights", weights))
+        data, weighted = model._either(y, weights)
+        if not isinstance(data, Tensor):
+            data = Placement(self._anchor.device, None).tips("y", data, self.tree, rows=weighted)
+        elif not self._anchor.is_cpu:
+            data = data.to(self._anchor.device)
+        return model.ancestral(weights=data) if weighted else model.ancestral(data)
 
     def extra_repr(self) -> str:
         return f"{self.tree!r}, {type(self._process).__name__}"
 
-    def _moved(self, name: str, data: Value | None) -> Tensor | None:
-        if data is None or isinstance(data, Tensor):
-            return data if data is None or self._anchor.is_cpu else data.to(self._anchor.device)
-        return Placement(self._anchor.device, None).tensor(name, data)
-
-    def _hold(self, name: str, value: Any) -> None:
+    def _register(self, name: str, value: Any) -> None:
         if isinstance(value, list | tuple) and any(isinstance(piece, Tensor) for piece in value):
             self._pieces[name] = len(value)
             for index, piece in enumerate(value):
-                self._hold(f"{name}_{index}", piece)
+                self._register(f"{name}_{index}", piece)
         elif isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
             self.register_buffer(name, value)
         else:
             setattr(self, name, value)
 
-    def _held(self, name: str) -> Any:
+    def _argument(self, name: str) -> Any:
         if name in self._pieces:
-            return tuple(self._held(f"{name}_{index}") for index in range(self._pieces[name]))
+            return tuple(self._argument(f"{name}_{index}") for index in range(self._pieces[name]))
         return getattr(self, name)

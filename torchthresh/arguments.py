@@ -8,6 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchthresh.tree import Tree
+from torchthresh.tree.matching import in_tip_order
+
 Value = float | Tensor | np.ndarray | Sequence[Any]
 
 
@@ -73,6 +76,14 @@ class Placement(NamedTuple):
             return torch.tensor(np.array(value, dtype=np.float64), device=self.device)
         except (TypeError, ValueError):
             raise ValueError(f"{name} must be a number or a tensor of numbers, not {value!r:.60}.") from None
+
+    def tips(self, name: str, value: Any, tree: Tree, rows: bool = False) -> Tensor:
+        """Every route from a user's object to the tips: the last dimension, or with `rows` the one before it."""
+        return self.tensor(name, in_tip_order(name, value, tree, rows))
+
+    def per_tip(self, name: str, value: Any, tree: Tree) -> Tensor:
+        """`[..., 1]` or `[..., num_tips]` A parameter with one value for all tips, or one for each."""
+        return ending_in(name, self.tips(name, value, tree), (1, tree.num_tips), "one for all tips, or one each")
 
     def result(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.dtype or torch.float64)

@@ -66,7 +66,8 @@ def listed(items: Iterable[object], limit: int = 5) -> str:
 
 def counted(number: int, noun: str) -> str:
     """'1 tip', '2 tips'."""
-    return f"{number:,} {noun}" + ("" if number == 1 else "es" if noun.endswith("ch") else "s")
+    plural = noun + ("es" if noun.endswith("ch") else "s")
+    return f"{number:,} {noun if number == 1 else plural}"
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torchthresh.cli.app import app
-from torchthresh.messages import printable
+from torchthresh.cli.display import say
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -35,10 +35,6 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     if code == 130:
         say("Interrupted.")
     sys.exit(code or 0)
-
-
-def say(message: str) -> None:
-    print(printable(message), file=sys.stderr)
 
 
 def _explain(error: Any) -> int:

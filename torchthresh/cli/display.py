@@ -1,6 +1,7 @@
 """Tables for people to read."""
 
 import math
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,12 +14,20 @@ def show(text: str = "") -> None:
     print("\n".join(map(printable, text.split("\n"))))
 
 
+def say(message: str) -> None:
+    """One line on standard error."""
+    print(printable(message), file=sys.stderr)
+
+
 def formatted(name: str, value: Any) -> str:
     if isinstance(value, bool):
-        return ("*" if value else "") if name == "best" else "yes" if value else "no"
+        yes, no = ("*", "") if name == "best" else ("yes", "no")
+        return yes if value else no
+    if str(value) == "<NA>" or (isinstance(value, float) and math.isnan(value)):
+        return "-"
     if isinstance(value, float):
-        return "-" if math.isnan(value) else f"{value:.{_DECIMALS[name]}f}" if name in _DECIMALS else f"{value:.5g}"
-    return "-" if str(value) == "<NA>" else str(value)
+        return f"{value:.{_DECIMALS[name]}f}" if name in _DECIMALS else f"{value:.5g}"
+    return str(value)
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -38,15 +47,19 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         )
 
 
+def rows_of(frame: Any) -> list[list[Any]]:
+    return frame.astype(object).to_numpy().tolist()
+
+
 def show_frame(frame: Any) -> None:
-    show_table(list(frame.columns), frame.astype(object).to_numpy().tolist())
+    show_table(list(frame.columns), rows_of(frame))
 
 
 def show_fit(fit: Any, intervals: dict[str, tuple[float, float]] | None = None) -> None:
     show(f"Model: {fit.model}\n")
     header = ["parameter", "estimate", "std_error", *(["lower_95", "upper_95"] if intervals else [])]
     rows = [[name, *pair, *(intervals[name] if intervals else ())] for name, pair in fit.estimates().items()]
-    show_table([*header, ""], [[*row, "on a bound" * (row[0] in fit.on_bound)] for row in rows])
+    show_table([*header, ""], [[*row, "on a bound" if row[0] in fit.on_bound else ""] for row in rows])
     show()
     for label, name in (
         ("log-likelihood", "log_likelihood"),

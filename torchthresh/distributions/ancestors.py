@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 
 from torchthresh.arguments import Domain, Value, broadcast
 from torchthresh.distributions.base import PhyloDistribution
-from torchthresh.distributions.solver import Solver, centred
 from torchthresh.pruning.posteriors import Posteriors
+from torchthresh.solvers.base import Solver, centred
 
 Nodes = int | Sequence[int] | np.ndarray | Tensor | None
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -118,10 +118,11 @@ class AncestralValues:
             num_tips, model, found = self._tree.num_tips, cast(Any, self._model), []
             for tips in torch.arange(num_tips, device=self._data.device).split(_REFITS_AT_ONCE):
                 hidden = tips[:, None] == torch.arange(num_tips, device=tips.device)
-                hidden = hidden.view(len(tips), *[1] * len(self._batch), num_tips, *[1] * self._weighted)
-                without = (model.log_prob_weights if self._weighted else model.log_prob)(
-                    torch.where(hidden, torch.nan, self._data)
-                )
+                hidden = hidden.view(len(tips), *[1] * len(self._batch), num_tips)
+                if self._weighted:
+                    without = model.log_prob_weights(torch.where(hidden[..., None], torch.nan, self._data))
+                else:
+                    without = model.log_prob(torch.where(hidden, torch.nan, self._data))
                 found.append(self.log_likelihood - without)
             return self._result(torch.cat(found).movedim(0, -1))
 

@@ -12,7 +12,7 @@ from torch.distributions import constraints
 
 from torchthresh.arguments import NONNEGATIVE, Placement, Value, broadcast, ending_in
 from torchthresh.observations.states import Evidence, StateOrMissing
-from torchthresh.tree import Tree
+from torchthresh.tree import Tree, check_tree
 
 
 class FiniteOrMissing(constraints.Constraint):
@@ -29,8 +29,7 @@ class PhyloDistribution(TorchDistribution):
 
     def __init__(self, tree: Tree, sources: Iterable[Any], validate_args: bool | None) -> None:
         """`sources` are all the arguments that may be tensors."""
-        if not isinstance(tree, Tree):
-            raise ValueError(f"tree must be a Tree, not {type(tree).__name__}. Use read_tree or Tree.from_newick.")
+        check_tree(tree)
         self.tree, self._sources = tree, list(sources)
         self._placement = Placement.of(self._sources)
         super().__init__(broadcast(self._place()), torch.Size([tree.num_tips]), validate_args=validate_args)
@@ -55,7 +54,7 @@ class PhyloDistribution(TorchDistribution):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.tree!r}, batch_shape={tuple(self.batch_shape)})"
 
-    def _meeting(self, value: Value, copying: bool = False) -> Self:
+    def _placed_with(self, value: Value, copying: bool = False) -> Self:
         """This distribution on the same device as a value, and with results in the wider type of the two."""
         placement = Placement.of([*self._sources, value])._replace(copying=copying)
         if placement == self._placement:
@@ -67,7 +66,8 @@ class PhyloDistribution(TorchDistribution):
         return model
 
     def _tips(self, value: Value) -> Tensor:
-        return ending_in("value", self._placement.tensor("value", value), (self.tree.num_tips,), "one for each tip")
+        tips = self._placement.tips("value", value, self.tree)
+        return ending_in("value", tips, (self.tree.num_tips,), "one for each tip")
 
     def _shape_with(self, tips: Tensor) -> torch.Size:
         return broadcast({"value": tips.shape[:-1], "the parameters": self.batch_shape})
@@ -113,7 +113,7 @@ class DiscreteDistribution(PhyloDistribution):
         """With each tip's weights scaled as `evidence` has them."""
 
     def _score(self, value: Value, weighted: bool) -> Tensor:
-        model = self._meeting(value)
+        model = self._placed_with(value)
         evidence = model._evidence(value, weighted)
         shape, result = self._shape_with(evidence.lowest), model._log_likelihood(evidence)
         return model._placement.result(result + evidence.log_factors().sum(-1) if weighted else result).expand(shape)
@@ -136,7 +136,10 @@ class DiscreteDistribution(PhyloDistribution):
                     valid, states, f"states from 0 to {self.num_states - 1}", " Does the model have enough states?"
                 )
             return Evidence(states, states)
-        weights, shape = self._placement.tensor("weights", value), (self.tree.num_tips, self.num_states)
+        weights, shape = (
+            self._placement.tips("weights", value, self.tree, rows=True),
+            (self.tree.num_tips, self.num_states),
+        )
         if weights.shape[-2:] != shape:
             raise ValueError(
                 f"weights must end in {shape}, a row for each tip and a column for each state, "

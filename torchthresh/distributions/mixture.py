@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchthresh.arguments import Value
+from torchthresh.distributions.ancestors import AncestralValues
 from torchthresh.distributions.base import PhyloDistribution
 from torchthresh.tree.clades import clade_keys, tips_below
 
@@ -84,10 +85,11 @@ class PhyloMixture(PhyloDistribution):
         weights = self._stacked([each.log_likelihood for each in posteriors]).double().softmax(-1)
         sums: dict[int, np.ndarray] = {}
         first: dict[int, tuple[int, int]] = {}
-        names = ["mean", "sd"] * hasattr(type(posteriors[0]), "mean")
+        has_values = isinstance(posteriors[0], AncestralValues)
+        names = ["mean", "sd"] if has_values else []
         for number, component in enumerate(self.components):
             posterior, posteriors[number] = posteriors[number], None
-            columns = [posterior.mean, posterior.variance + posterior.mean**2] if names[:1] == ["mean"] else []
+            columns = [posterior.mean, posterior.variance + posterior.mean**2] if has_values else []
             columns += posterior.state_probs.unbind(-1) if hasattr(posterior, "state_probs") else []
             values = (
                 torch.stack([torch.ones_like(columns[0]), *columns], dim=-1).nan_to_num(0.0)
@@ -106,7 +108,7 @@ class PhyloMixture(PhyloDistribution):
         frame = pd.DataFrame(
             table, columns=["support", *names, *(f"prob_{k}" for k in range(table.shape[1] - 1 - len(names)))]
         )
-        if names:
+        if has_values:
             frame["sd"] = np.sqrt((frame["sd"] - frame["mean"] ** 2).clip(lower=0))
         members = {
             number: tips_below(self.components[number].tree) for number in {number for number, _ in first.values()}

@@ -1,76 +1,20 @@
 """Continuous traits under Gaussian processes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchthresh.arguments import Value, batch_of
+from torchthresh.arguments import Value
 from torchthresh.distributions.ancestors import AncestralValues
 from torchthresh.distributions.base import FiniteOrMissing, PhyloDistribution
-from torchthresh.distributions.liability import Liability
-from torchthresh.distributions.solver import Solver
 from torchthresh.messages import DataWarning, warn
 from torchthresh.processes import Brownian, GaussianProcess, Process
-from torchthresh.pruning.densities import Normals, Points
-from torchthresh.pruning.posteriors import Group, Posteriors
-from torchthresh.pruning.topology import topology_of
-from torchthresh.pruning.vectors.normal import NormalRule
+from torchthresh.solvers.evolution import Evolution
+from torchthresh.solvers.gaussian import SINGULAR, NormalSolver
 from torchthresh.tree import Tree
-
-SINGULAR = (
-    "Some tips are at distance 0 from each other or from a fixed root, so their exact values have no density. "
-    "Give a tip_variance for measurement error, or keep one of each such set."
-)
-
-
-class NormalSolver(Solver):
-    def __init__(self, liability: Liability, values: Tensor) -> None:
-        self.liability = liability
-        self.tree = liability.tree
-        self.values = values
-        self.drift = liability.drift()
-        self.centre = self.drift.mean.expand(*self.drift.mean.shape[:-1], self.tree.num_nodes)
-        self.observed = ~values.isnan()
-        deviations = torch.where(self.observed, values, 0.0) - self.centre[..., : self.tree.num_tips] - liability.offset
-        self.deviations = torch.where(self.observed, deviations, 0.0)
-        self.batch = batch_of(self.drift.variance, self.deviations, liability.tip_variance)
-
-    def rule(self, deviations: Tensor | None = None) -> NormalRule:
-        """`deviations` may have more batch dimensions in front."""
-        batch = self.batch if deviations is None else deviations.shape[:-1]
-        tips = self.deviations if deviations is None else deviations, self.observed, self.liability.tip_variance
-        return NormalRule(topology_of(self.tree), batch, self.drift.variance, self.drift.log_scale, *tips)
-
-    def log_likelihood(self) -> Tensor:
-        return self.rule().log_likelihood()
-
-    def posteriors(self, noisy: bool) -> Posteriors:
-        def solve() -> Iterator[Group]:
-            possible = ~self.log_likelihood().detach().isneginf()[..., None]
-            mean, variance = (part.reshape(-1, 1) for part in self.rule().posterior())
-            for spread in (True, False):
-                chosen = ((variance > 0) == spread)[:, 0] & possible.expand(*self.batch, self.tree.num_nodes).flatten()
-                yield Group(
-                    np.flatnonzero(chosen.cpu().numpy()),
-                    Normals(mean[chosen], variance[chosen]) if spread else Points(mean[chosen]),
-                )
-
-        return Posteriors.once(self.batch, self.tree.num_nodes, solve)
-
-    def draws(self, count: int) -> Tensor:
-        """A draw from the prior, moved by the posterior mean of how far its tips miss the data."""
-        nodes, tips = self.liability.rsample(torch.Size([count, *self.batch]))
-        correction, _ = self.rule(torch.where(self.observed, self.values - tips, 0.0)).posterior()
-        return (nodes + correction - self.centre).movedim(0, -2)
-
-    def leave_one_out(self) -> Tensor:
-        mean, variance = (part[..., : self.tree.num_tips] for part in self.rule().posterior(leave_out=True))
-        others = torch.distributions.Normal(mean, (variance + self.liability.tip_variance).sqrt(), validate_args=False)
-        return torch.where(self.observed, others.log_prob(self.deviations), 0.0)
 
 
 class PhyloNormal(PhyloDistribution):
@@ -113,26 +57,26 @@ class PhyloNormal(PhyloDistribution):
 
     @property
     def mean(self) -> Tensor:
-        mean = self._liability.reduce().mean[..., : self.tree.num_tips] + self._liability.offset
+        mean = self._evolution.reduce().mean[..., : self.tree.num_tips] + self._evolution.offset
         return self._placement.result(mean).expand(self.shape())
 
     def log_prob(self, value: Value) -> Tensor:
         """The log density of `[..., num_tips]` values."""
-        model = self._meeting(value)
+        model = self._placed_with(value)
         values = model._values(value)
-        result = NormalSolver(model._liability, values).log_likelihood()
+        result = NormalSolver(model._evolution, values).log_likelihood()
         if self._validate_args and not torch._is_all_true(~result.isnan()):
             warn(SINGULAR, DataWarning)
         return model._placement.result(result).expand(self._shape_with(values))
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        return self._placement.result(self._liability.rsample(torch.Size(sample_shape) + self.batch_shape)[1])
+        return self._placement.result(self._evolution.rsample(torch.Size(sample_shape) + self.batch_shape)[1])
 
     def ancestral(self, y: Value) -> AncestralValues:
         """The posterior at every node."""
-        model = self._meeting(y, copying=True)
+        model = self._placed_with(y, copying=True)
         values = model._values(y)
-        return AncestralValues(model, NormalSolver(model._liability, values), values, torch.zeros_like(values))
+        return AncestralValues(model, NormalSolver(model._evolution, values), values, torch.zeros_like(values))
 
     def _values(self, value: Value) -> Tensor:
         values = self._tips(value)
@@ -141,8 +85,8 @@ class PhyloNormal(PhyloDistribution):
         return values
 
     def _place(self) -> dict[str, Sequence[int]]:
-        self._liability = Liability(self.tree, self.process, self._placement, **self._given)
-        return dict(self._liability.batch_shapes)
+        self._evolution = Evolution(self.tree, self.process, self._placement, **self._given)
+        return dict(self._evolution.batch_shapes)
 
     def _validate(self) -> None:
-        self._liability.validate()
+        self._evolution.validate()

@@ -9,13 +9,12 @@ from torch import Tensor
 from torchthresh.arguments import INCREASING, Value
 from torchthresh.distributions.ancestors import AncestralStates
 from torchthresh.distributions.base import DiscreteDistribution
-from torchthresh.distributions.box_solvers import Bounds, LevySolver, PaperSolver, SpectralSolver
-from torchthresh.distributions.liability import Liability
-from torchthresh.distributions.mesh_solvers import JumpSolver, only_jumps
-from torchthresh.distributions.solver import Solver, refinement
-from torchthresh.observations.states import Evidence, intervals, states_of
+from torchthresh.observations.states import Evidence, States, states_of
 from torchthresh.processes import Brownian, GaussianProcess, LevyProcess, Process
 from torchthresh.pruning.methods import Method, Spectral
+from torchthresh.solvers.base import Solver, refinement
+from torchthresh.solvers.choice import choose_solver
+from torchthresh.solvers.evolution import Evolution
 from torchthresh.tree import Tree
 
 
@@ -90,52 +89,39 @@ class PhyloThreshold(DiscreteDistribution):
 
         The liabilities are differentiable in all parameters but those of jumps.
         """
-        nodes, tips = self._liability.rsample(torch.Size(sample_shape) + self.batch_shape)
+        nodes, tips = self._evolution.rsample(torch.Size(sample_shape) + self.batch_shape)
         return self._placement.result(states_of(tips, self._thresholds)), self._placement.result(nodes)
 
     def ancestral(self, y: Value | None = None, *, weights: Value | None = None) -> AncestralStates:
         """The posterior at every node, given states as for `log_prob`, or weights as for `log_prob_weights`."""
         data, weighted = self._either(y, weights)
-        model = self._meeting(data, copying=True)
-        data = model._placement.tensor("y", data)
+        model = self._placed_with(data, copying=True)
+        data = model._placement.tips("y", data, self.tree, rows=weighted)
         evidence = model._evidence(data, weighted)
         certain = torch.where(evidence.lowest == evidence.highest, evidence.lowest, torch.nan)
         posterior = AncestralStates(model, model._solver(evidence), data, evidence.log_factors(), weighted)
-        return posterior._with_states(model._thresholds, model._liability.offset, certain)
+        return posterior._with_states(model._thresholds, model._evolution.offset, certain)
 
     def error_estimate(self, y: Value | None = None, *, weights: Value | None = None) -> Tensor:
         """How far the log-likelihood moves when the method is refined."""
         return refinement(self, lambda model: model._score(*self._either(y, weights)))
 
     def _place(self) -> dict[str, Sequence[int]]:
-        self._liability = Liability(self.tree, self.process, self._placement, **self._given)
-        self._thresholds = torch.atleast_1d(self._placement.tensor("thresholds", self._given["thresholds"]))
+        given = dict(self._given)
+        thresholds = given.pop("thresholds")
+        self._evolution = Evolution(self.tree, self.process, self._placement, **given)
+        self._thresholds = torch.atleast_1d(self._placement.tensor("thresholds", thresholds))
         self.num_states = int(self._thresholds.shape[-1]) + 1
         if self.num_states == 1:
             raise ValueError("thresholds is empty. A trait with two states has one threshold: (0.0,).")
-        return {**self._liability.batch_shapes, "thresholds": self._thresholds.shape[:-1]}
+        return {**self._evolution.batch_shapes, "thresholds": self._thresholds.shape[:-1]}
 
     def _validate(self) -> None:
-        self._liability.validate()
+        self._evolution.validate()
         INCREASING.check("thresholds", self._thresholds)
 
     def _log_likelihood(self, evidence: Evidence) -> Tensor:
         return self._solver(evidence).log_likelihood()
 
     def _solver(self, evidence: Evidence) -> Solver:
-        liability, tips = self._liability, slice(self.tree.num_tips)
-        reduced = liability.reduce()
-        stretch = None if reduced.stretch is None else reduced.stretch[..., tips]
-        bounds = Bounds(
-            *intervals(evidence, self._thresholds, reduced.mean[..., tips] + liability.offset, stretch),
-            None if evidence.weights is None else evidence.weights.flatten(-2),
-        )
-        if not isinstance(self.method, Spectral):
-            return PaperSolver(liability, reduced, bounds, self.method)
-        if not isinstance(self.process, LevyProcess):
-            return SpectralSolver(liability, reduced, bounds, self.method)
-        if only_jumps(liability):
-            return JumpSolver(
-                liability, bounds.sight(liability.noise(reduced)), self.method.tolerance, self._validate_args
-            )
-        return LevySolver(liability, reduced, bounds, self.method)
+        return choose_solver(self._evolution, States(evidence, self._thresholds), self.method, self._validate_args)

@@ -29,17 +29,17 @@ def check_target(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
 def write_atomically(path: PathLike, content: str | bytes) -> None:
     check_target(path)
     target = Path(path).resolve()
-    draft = target.with_name(f".torchthresh-{secrets.token_hex(6)}.part")
+    partial = target.with_name(f".torchthresh-{secrets.token_hex(6)}.part")
     try:
-        with draft.open("xb") as file:
+        with partial.open("xb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        partial.replace(target)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
-        draft.unlink(missing_ok=True)
+        partial.unlink(missing_ok=True)
 
 
 def plain(value: Any) -> Any:
@@ -51,9 +51,9 @@ def plain(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    return (
-        value if isinstance(value, str | int | None) else os.fspath(value) if isinstance(value, os.PathLike) else None
-    )
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value if isinstance(value, str | int) else None
 
 
 def to_json(value: Any, **options: Any) -> str:

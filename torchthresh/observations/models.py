@@ -10,9 +10,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchthresh.arguments import INCREASING, NONNEGATIVE, REAL, Domain, Placement, Value, ending_in
-from torchthresh.observations.sight import Counts, Sight
+from torchthresh.arguments import INCREASING, NONNEGATIVE, REAL, Domain, Placement, Value
+from torchthresh.observations.emission import Counts, Emission
 from torchthresh.observations.states import Evidence, StateOrMissing, intervals, states_of
+from torchthresh.tree import Tree
 
 _NUMBER = Domain("a number", lambda value: ~value.isnan())
 _WHOLE = Domain("whole and at least 0", lambda value: (value >= 0) & (value % 1 == 0))
@@ -29,20 +30,20 @@ class Observation(ABC):
     def _parameters(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._domains}
 
-    def _tensors(self, placement: Placement, num_tips: int) -> dict[str, Tensor]:
-        tensors = {name: placement.tensor(name, value) for name, value in self._parameters().items()}
-        return {
-            name: torch.atleast_1d(value)
-            if name == "thresholds"
-            else ending_in(name, value, (1, num_tips), "one for all tips, or one each")
-            for name, value in tensors.items()
-        }
+    def _tensors(self, placement: Placement, tree: Tree) -> dict[str, Tensor]:
+        tensors = {}
+        for name, value in self._parameters().items():
+            if name == "thresholds":
+                tensors[name] = torch.atleast_1d(placement.tensor(name, value))
+            else:
+                tensors[name] = placement.per_tip(name, value, tree)
+        return tensors
 
     def _admits(self, value: Tensor, **parameters: Tensor) -> Tensor:
         return ~value.isinf()
 
     @abstractmethod
-    def _sight(self, value: Tensor, **parameters: Tensor) -> Sight: ...
+    def _emission(self, value: Tensor, **parameters: Tensor) -> Emission: ...
 
     @abstractmethod
     def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
@@ -60,8 +61,8 @@ class GaussianError(Observation):
     variance: Value
     _domains: ClassVar[dict[str, Domain]] = {"variance": NONNEGATIVE}
 
-    def _sight(self, value: Tensor, **parameters: Tensor) -> Sight:
-        return Sight.of(*_everywhere(value), value, parameters["variance"])
+    def _emission(self, value: Tensor, **parameters: Tensor) -> Emission:
+        return Emission.of(*_everywhere(value), value, parameters["variance"])._replace(only_points=True)
 
     def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
         return x + parameters["variance"].sqrt() * torch.randn_like(x)
@@ -71,8 +72,8 @@ class GaussianError(Observation):
 class Exact(Observation):
     """The trait itself."""
 
-    def _sight(self, value: Tensor, **parameters: Tensor) -> Sight:
-        return Sight.of(*_everywhere(value), value, value.new_zeros(()))
+    def _emission(self, value: Tensor, **parameters: Tensor) -> Emission:
+        return Emission.of(*_everywhere(value), value, value.new_zeros(()))._replace(only_points=True)
 
     def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
         return x
@@ -92,9 +93,9 @@ class Thresholded(Observation):
     def _admits(self, value: Tensor, **parameters: Tensor) -> Tensor:
         return StateOrMissing(parameters["thresholds"].shape[-1] + 1).check(value)
 
-    def _sight(self, value: Tensor, **parameters: Tensor) -> Sight:
+    def _emission(self, value: Tensor, **parameters: Tensor) -> Emission:
         lower, upper, _ = intervals(Evidence(value, value), parameters["thresholds"], parameters["offset"], None)
-        return Sight.of(lower, upper, None, parameters["tip_variance"])
+        return Emission.of(lower, upper, None, parameters["tip_variance"])
 
     def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
         return states_of(
@@ -117,12 +118,12 @@ class Censored(Observation):
             value.isinf() | self._at(value, parameters["lower"], 1)[1] | self._at(value, parameters["upper"], -1)[1]
         )
 
-    def _sight(self, value: Tensor, **parameters: Tensor) -> Sight:
+    def _emission(self, value: Tensor, **parameters: Tensor) -> Emission:
         low = self._at(value, parameters["lower"], 1)[0]
         high = self._at(value, parameters["upper"], -1)[0]
         lower = torch.where(high, parameters["upper"], -torch.inf)
         upper = torch.where(low, parameters["lower"], torch.inf)
-        return Sight.of(lower, upper, torch.where(low | high, torch.nan, value), parameters["variance"])
+        return Emission.of(lower, upper, torch.where(low | high, torch.nan, value), parameters["variance"])
 
     def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
         return (x + parameters["variance"].sqrt() * torch.randn_like(x)).clamp(parameters["lower"], parameters["upper"])
@@ -150,10 +151,10 @@ class BinomialCounts(Observation):
     def _admits(self, value: Tensor, **parameters: Tensor) -> Tensor:
         return value.isnan() | ((value >= 0) & (value <= parameters["total_count"]) & (value % 1 == 0))
 
-    def _sight(self, value: Tensor, **parameters: Tensor) -> Sight:
+    def _emission(self, value: Tensor, **parameters: Tensor) -> Emission:
         successes, failures = torch.broadcast_tensors(value, parameters["total_count"] - value)
         counts = Counts(successes.nan_to_num(0.0).clamp(min=0), failures.nan_to_num(0.0).clamp(min=0))
-        return Sight.of(*_everywhere(successes), None, value.new_zeros(()), counts)
+        return Emission.of(*_everywhere(successes), None, value.new_zeros(()), counts)
 
     def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
         return torch.binomial(parameters["total_count"].expand_as(x).contiguous(), torch.sigmoid(logit))

@@ -55,6 +55,13 @@ class Evidence(NamedTuple):
         return torch.zeros_like(self.lowest) if self.largest is None else self.largest.log()
 
 
+class States(NamedTuple):
+    """Evidence of states that are intervals of a liability."""
+
+    evidence: Evidence
+    thresholds: Tensor
+
+
 def intervals(
     evidence: Evidence, thresholds: Tensor, centre: Tensor, stretch: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor | None]:

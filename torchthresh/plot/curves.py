@@ -39,7 +39,11 @@ def plot_densities(
         lines += ax.plot(x, density, color=style[1], linestyle=style[0])
         ax.fill_between(x, density, color=style[1], alpha=0.12, linewidth=0)
     marks = [ax.axvline(threshold, color=GREY, linewidth=1, linestyle="--", zorder=0) for threshold in thresholds]
-    ax.legend([*lines, *marks[:1]], [*map(literal, labelled), *["threshold"][: len(marks)]], frameon=False)
+    labels = [literal(label) for label in labelled]
+    if marks:
+        lines.append(marks[0])
+        labels.append("threshold")
+    ax.legend(lines, labels, frameon=False)
     return _tidied(
         ax, "liability" if hasattr(type(posterior), "state_probs") else "trait", "posterior density", from_zero=True
     )

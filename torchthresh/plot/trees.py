@@ -163,7 +163,7 @@ def _elbows(tree: Tree, rows: np.ndarray, place: Any, fan: bool) -> list[np.ndar
     """Each branch: across from its parent, by an arc in a fan, and then out."""
     lines = []
     for node, parent in enumerate(tree.parents[:-1].tolist()):
-        steps = 2 + int(fan * abs(rows[node] - rows[parent]) / tree.num_tips * 240)
+        steps = 2 + int(abs(rows[node] - rows[parent]) / tree.num_tips * 240) if fan else 2
         across = rows[parent] + (rows[node] - rows[parent]) * (np.arange(steps + 1) / (steps - 1)).clip(max=1)
         lines.append(place(np.append(np.full(steps, tree.depths[parent]), tree.depths[node]), across))
     return lines
@@ -186,15 +186,17 @@ def _draw_tip_states(
         )
     )
     handles = [Patch(facecolor=each, label=f"tip is {name}") for each, name in zip(palette, names, strict=True)]
-    return handles + [Patch(facecolor="white", edgecolor=GREY, label="tip is missing or uncertain")] * (not known.all())
+    if not known.all():
+        handles.append(Patch(facecolor="white", edgecolor=GREY, label="tip is missing or uncertain"))
+    return handles
 
 
 def _draw_names(ax: Axes, tree: Tree, rows: np.ndarray, fan: bool, size: float, at: float) -> None:
     for name, row in zip(tree.tip_names, rows, strict=False):
-        angle = math.degrees(row / tree.num_tips * _FAN_SWEEP) * fan
+        angle = math.degrees(row / tree.num_tips * _FAN_SWEEP) if fan else 0.0
         flipped, where = 90 < angle < 270, _polar(np.array(at), np.radians(angle)) if fan else (at, row)
         style = {
-            "rotation": angle + 180 * flipped,
+            "rotation": angle + 180 if flipped else angle,
             "rotation_mode": "anchor",
             "ha": "right" if flipped else "left",
             "va": "center",
@@ -203,7 +205,8 @@ def _draw_names(ax: Axes, tree: Tree, rows: np.ndarray, fan: bool, size: float, 
 
 
 def _frame(ax: Axes, tree: Tree, fan: bool, named: bool, box: np.ndarray, font_size: float) -> None:
-    height, label = tree.height or 1.0, named * 0.56 * font_size * max(map(len, tree.tip_names))
+    height = tree.height or 1.0
+    label = 0.56 * font_size * max(map(len, tree.tip_names)) if named else 0.0
     if fan:
         reach = 1.08 * height / max(0.4, 1 - 2 * label / min(box))
         ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")

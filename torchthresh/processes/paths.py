@@ -25,6 +25,12 @@ def path_sums(tree: Tree, values: Tensor, log_scale: Tensor | None = None) -> Te
     return total[..., :-1]
 
 
+def gains(tree: Tree, log_scale: Tensor) -> Tensor:
+    """`[..., num_nodes]` What each branch multiplies its parent's deviation by, under a `Drift`. The root's is 1."""
+    above = torch.from_numpy(np.append(tree.parents[:-1], tree.num_nodes - 1)).to(log_scale.device)
+    return torch.exp(log_scale[..., above] - log_scale)
+
+
 def levels(tree: Tree) -> list[np.ndarray]:
     """The nodes that are one branch below the root, then two, and so on."""
     depths = path_sums(tree, torch.ones(tree.num_nodes, dtype=torch.int64, device="cpu")).numpy()

@@ -1,6 +1,1 @@
-"""Spectral pruning: the probability that Brownian motion on a tree ends inside a box.
-
-These modules know branch variances and tip intervals, and nothing of models. `plan` decides on the host how to compute;
-`passes` and `fourier` compute on the inputs' device; `likelihood` and `marginals` are the ways in. docs/method.md gives
-the mathematics.
-"""
+"""Felsenstein's pruning. `topology`, `schedule` and `passes` serve every method, which is a `Rule` for them."""

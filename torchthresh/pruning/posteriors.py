@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchthresh.pruning.compiled import Ints
+from torchthresh.compiled import Ints
 
 _TERMS_AT_ONCE = 2**18
 

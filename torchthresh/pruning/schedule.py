@@ -3,14 +3,28 @@
 Messages live in equal *blocks*, so that one gather fetches a step's inputs and also truncates or pads them.
 """
 
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchthresh.pruning.compiled import Ints, compiled
+from torchthresh.compiled import Ints, compiled
 
 ZEROS, ONE, RESERVED = 0, 1, 2
 """The first blocks of a store are padding, and the start of the message that is constant 1."""
+
+
+class Kind(IntEnum):
+    """What a slot does with its children's messages."""
+
+    TIP = 0
+    FORK = 1
+    WIDEN = 2
+    NARROW = 3
+    ORIGIN = 4
+
+
+_ARITY = np.array([{Kind.TIP: 0, Kind.FORK: 2}.get(kind, 1) for kind in Kind])
 
 
 class Step(NamedTuple):
@@ -45,14 +59,12 @@ class Schedule(NamedTuple):
     """For each `up` block, the `down` block that comes the other way."""
 
 
-def make_schedule(
-    parent: Ints, left: Ints, right: Ints, kind: Ints, blocks: Ints, arity: Ints, max_blocks: int
-) -> Schedule:
-    """`kind` and `blocks` are `[batch, slots]`; a slot with no blocks is left out. `arity` has one entry a kind."""
+def make_schedule(parent: Ints, left: Ints, right: Ints, kind: Ints, blocks: Ints, max_blocks: int) -> Schedule:
+    """`kind` and `blocks` are `[batch, slots]`; a slot with no blocks is left out."""
     kind, blocks = kind.ravel(), blocks.ravel()
-    classes, label = np.unique(blocks * len(arity) + kind, return_inverse=True)
+    classes, label = np.unique(blocks * len(Kind) + kind, return_inverse=True)
     order, ends = _group(parent, blocks, label, len(classes), max_blocks)
-    table, from_children, from_parents = _link(left, right, kind, blocks, arity, order, ends)
+    table, from_children, from_parents = _link(left, right, kind, blocks, _ARITY, order, ends)
     steps = [
         Step(k, b, a, slice(s0, s1), slice(u0, u1), slice(d0, d1)) for k, b, a, s0, s1, u0, u1, d0, d1 in table.tolist()
     ]

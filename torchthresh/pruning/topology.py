@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from torchthresh.pruning.compiled import Ints
+from torchthresh.compiled import Ints
 from torchthresh.tree import Tree
 
 
@@ -22,7 +22,7 @@ class Topology:
     right: Ints
     branch: Ints
     """The tree node whose branch this slot carries."""
-    site: Ints
+    node: Ints
     """The tree node at which this slot stands."""
     slot: Ints
     """`[num_nodes]` The slot of each tree node."""
@@ -40,13 +40,13 @@ class Topology:
 _built: WeakKeyDictionary[Tree, dict[bool, Topology]] = WeakKeyDictionary()
 
 
-def topology_of(tree: Tree, stalks: bool = False) -> Topology:
-    """With `stalks`, a new tip hangs below each of the tree's, and node `v` of the tree becomes `num_tips + v`."""
+def topology_of(tree: Tree, pendants: bool = False) -> Topology:
+    """With `pendants`, a new tip hangs below each of the tree's, and node `v` of the tree becomes `num_tips + v`."""
     built = _built.setdefault(tree, {})
-    if stalks not in built:
-        below = np.arange(tree.num_tips * stalks)
-        built[stalks] = _build(np.append(below, tree.parents) + len(below), tree.tip_names)
-    return built[stalks]
+    if pendants not in built:
+        below = np.arange(tree.num_tips if pendants else 0)
+        built[pendants] = _build(np.append(below, tree.parents) + len(below), tree.tip_names)
+    return built[pendants]
 
 
 def _build(parents: Ints, tip_names: tuple[str, ...]) -> Topology:
@@ -55,15 +55,15 @@ def _build(parents: Ints, tip_names: tuple[str, ...]) -> Topology:
     children: list[list[int]] = [[] for _ in range(num_nodes)]
     for node, parent in enumerate(parents[:-1].tolist()):
         children[parent].append(node)
-    site = list(range(num_nodes))
+    stands_at = list(range(num_nodes))
     for node in range(num_nodes):
         while len(level := children[node]) > 2:
             pairs = [level[i : i + 2] for i in range(0, len(level) - 1, 2)]
             children[node] = [*range(len(children), len(children) + len(pairs)), *level[2 * len(pairs) :]]
             children += pairs
-            site += [node] * len(pairs)
+            stands_at += [node] * len(pairs)
     children.append([num_nodes - 1])
-    site.append(num_nodes - 1)
+    stands_at.append(num_nodes - 1)
 
     visits, stack = [], [len(children) - 1]
     while stack:
@@ -73,7 +73,9 @@ def _build(parents: Ints, tip_names: tuple[str, ...]) -> Topology:
     slot = np.append(np.argsort(order), -1)
     left, right = slot[np.array([[*children[node], -1, -1][:2] for node in order]).T].copy()
     branch = np.where(order < num_nodes, order, -1)
-    return Topology(parents_of(left, right), left, right, branch, np.array(site)[order], slot[:num_nodes], tip_names)
+    return Topology(
+        parents_of(left, right), left, right, branch, np.array(stands_at)[order], slot[:num_nodes], tip_names
+    )
 
 
 def parents_of(left: Ints, right: Ints) -> Ints:

@@ -1,5 +1,5 @@
 """Trees as flat arrays."""
 
-from torchthresh.tree.arrays import Tree
+from torchthresh.tree.arrays import Tree, check_tree
 
-__all__ = ["Tree"]
+__all__ = ["Tree", "check_tree"]

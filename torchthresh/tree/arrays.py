@@ -156,6 +156,11 @@ class Tree:
             raise ValueError("branch_lengths must end with 0 for the root. Use root_variance to model a stem.")
 
 
+def check_tree(tree: object) -> None:
+    if not isinstance(tree, Tree):
+        raise ValueError(f"tree must be a Tree, not {type(tree).__name__}. Use read_tree or Tree.from_newick.")
+
+
 def _frozen(array: NDArray[Any]) -> NDArray[Any]:
     array.flags.writeable = False
     return array

@@ -1,0 +1,117 @@
+"""A class for each command: its docstring is the help, and its fields are the arguments. Nothing here imports torch."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchthresh.cli.options import (
+    Analysis,
+    Batch,
+    Common,
+    Covariates,
+    Model,
+    Option,
+    Residual,
+    Root,
+    Seed,
+    Trait,
+    file_option,
+)
+
+
+@dataclass(kw_only=True)
+class Fit(Batch):
+    """Fit a model by maximum likelihood."""
+
+    model: Model = "threshold"
+    covariates: Covariates = None
+    residual: Residual = False
+    root: Root = None
+    intervals: Annotated[bool, Option("--intervals", help="Add 95% profile-likelihood intervals.")] = False
+    figure: Annotated[Path | None, file_option("Save the likelihood profiles as .png, .svg or .pdf.")] = None
+
+
+@dataclass(kw_only=True)
+class Compare(Batch):
+    """Rank models by AIC."""
+
+    models: Annotated[
+        list[str] | None,
+        Option("--model", "--models", metavar="A,B", help="The models. By default, the threshold and Markov models."),
+    ] = None
+    root: Root = None
+
+
+@dataclass(kw_only=True)
+class Ancestral(Analysis):
+    """Fit a model, then write and draw the ancestral states."""
+
+    trait: Trait = None
+    model: Model = "threshold"
+    root: Root = None
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE", help="The table, as .csv or .json. By default TRAIT_ancestral.csv."),
+    ] = None
+    figure: Annotated[Path | None, file_option("The tree, as .png, .svg or .pdf. By default beside the table.")] = None
+    nexus: Annotated[Path | None, file_option("Also save an annotated tree for FigTree or ggtree.")] = None
+    color: Annotated[str | None, Option(metavar="BY", help="classes, probability or mean.")] = None
+    layout: Annotated[str | None, Option(metavar="SHAPE", help="rectangular or fan.")] = None
+    clades: Annotated[
+        list[str] | None,
+        Option("--clade", metavar="TIP,TIP", help="Report these tips' ancestor, as well as the root. May be repeated."),
+    ] = None
+    densities: Annotated[Path | None, file_option("Also draw the densities at those ancestors.")] = None
+
+
+@dataclass(kw_only=True)
+class Regress(Analysis):
+    """Sample the posterior of a phylogenetic probit regression."""
+
+    trait: Trait = None
+    covariates: Covariates = None
+    residual: Residual = False
+    method: Annotated[
+        str, Option(metavar="NAME", help="nuts, or importance, which is faster and falls back to nuts.")
+    ] = "nuts"
+    samples: Annotated[int, Option(min=25, metavar="N", help="Draws for each chain.")] = 500
+    warmup: Annotated[int, Option(min=0, metavar="N", help="Warm-up steps for each chain.")] = 150
+    chains: Annotated[int, Option(min=1, metavar="N", help="The number of chains.")] = 2
+    figure: Annotated[
+        Path | None, file_option("The posteriors, as .png, .svg or .pdf. By default TRAIT_posterior.png.")
+    ] = None
+
+
+@dataclass(kw_only=True)
+class Simulate(Common):
+    """Simulate traits on a tree."""
+
+    tree: Annotated[
+        Path | None,
+        typer.Argument(metavar="[TREE]", help="A tree file. Without one, a tree is simulated too.", show_default=False),
+    ] = None
+    tips: Annotated[
+        int | None, Option(min=2, max=2_000_000, metavar="N", help="Tips in the simulated tree; 100 by default.")
+    ] = None
+    model: Model = "threshold"
+    parameters: Annotated[
+        list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter, as fit names it. May be repeated.")
+    ] = None
+    num_states: Annotated[int, Option(min=2, max=50, metavar="N", help="States of a discrete trait.")] = 2
+    num_traits: Annotated[int, Option(min=1, max=100_000, metavar="N", help="Independent traits.")] = 1
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="FILE", help="The table, as CSV. By default it is printed.")
+    ] = None
+    tree_output: Annotated[Path | None, file_option("The simulated tree, as Newick. By default beside the table.")] = (
+        None
+    )
+
+
+@dataclass(kw_only=True)
+class Demo(Common):
+    """Fit and draw a simulated trait on 839 tips."""
+
+    figure: Annotated[Path, file_option("The figure, as .png, .svg or .pdf.")] = Path("torchthresh_demo.png")
+    seed: Seed = 7

@@ -1,0 +1,56 @@
+"""`torchthresh simulate`"""
+
+import sys
+from pathlib import Path
+
+from torchthresh.cli.arguments import Simulate
+from torchthresh.cli.display import say
+from torchthresh.cli.inputs import read_one_tree
+from torchthresh.cli.machine import set_up
+from torchthresh.cli.outputs import check_files
+from torchthresh.inference.ml.simulation import model_at
+from torchthresh.inference.models import model_named
+from torchthresh.io.output import to_csv, write_atomically
+from torchthresh.tree.simulate import simulate_tree
+
+
+def run(arguments: Simulate) -> None:
+    device = set_up(arguments)
+    if arguments.tree is None:
+        tree_output = arguments.tree_output or (arguments.output or Path("simulated")).with_suffix(".nwk")
+        check_files([], output=arguments.output, tree_output=tree_output)
+        tree = simulate_tree(arguments.tips or 100, arguments.seed)
+    elif arguments.tips or arguments.tree_output:
+        raise ValueError("--tips and --tree-output are for a simulated tree. Leave them out, or leave out TREE.")
+    else:
+        tree_output = None
+        check_files([arguments.tree], output=arguments.output)
+        tree = read_one_tree(arguments.tree)
+
+    given = dict(_setting(text) for text in arguments.parameters or ())
+    distribution, values = model_at(tree, arguments.model, given, arguments.num_states, device)
+    draws = distribution.sample((arguments.num_traits,)).T.cpu()
+    header = ["species", *(f"simulated_{number + 1}" for number in range(arguments.num_traits))]
+    rows = (draws.long() if model_named(arguments.model).discrete else draws).tolist()
+    text = to_csv(header, ([name, *row] for name, row in zip(tree.tip_names, rows, strict=True)))
+
+    say(f"Simulated under {arguments.model}: {', '.join(f'{name}={value:.6g}' for name, value in values.items())}")
+    if tree_output is not None:
+        _write(tree_output, tree.to_newick() + "\n")
+    if arguments.output is None:
+        sys.stdout.write(text)
+    else:
+        _write(arguments.output, text)
+
+
+def _setting(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise ValueError(f"--set takes NAME=NUMBER, such as root_mean=0.5, not {text!r}.") from None
+
+
+def _write(path: Path, content: str) -> None:
+    write_atomically(path, content)
+    say(f"Wrote {path}")

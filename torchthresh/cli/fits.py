@@ -1,0 +1,86 @@
+"""What the commands that fit share: one fit with its account on the screen, or many with their table."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from torchthresh.cli.display import say, show, show_frame
+from torchthresh.cli.inputs import Inputs
+from torchthresh.cli.machine import workers
+from torchthresh.cli.options import Analysis, Batch
+from torchthresh.cli.outputs import Outputs
+from torchthresh.inference.columns import Column
+from torchthresh.inference.data import observed_tips
+from torchthresh.inference.ml.fitting import fit_one
+from torchthresh.inference.ml.results import Fit
+from torchthresh.inference.models import Model
+from torchthresh.messages import counted
+from torchthresh.progress import progress_bar
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_SHOWN = 200
+_NOT_SHOWN = "error", "warnings", "aicc", "bic", "num_observed", "on_bound"
+
+
+def show_trait(arguments: Analysis, name: str, column: Column) -> None:
+    if not arguments.json:
+        known = int(observed_tips(column.y).sum())
+        show(f"Trait: {name}, known at {known:,} of {counted(len(column.y), 'tip')}")
+        show(f"States, lowest first: {' < '.join(column.states)}" if column.states else "It is continuous.")
+
+
+def fit_trait(arguments: Analysis, inputs: Inputs, model: Model, **options: Any) -> tuple[Fit, Column, dict[str, Any]]:
+    """The fit to the one trait, its data, and the start of the command's result."""
+    name = inputs.trait_names[0]
+    column = inputs.trait(name, [model])
+    show_trait(arguments, name, column)
+    with progress_bar("Fitting", None):
+        try:
+            found = fit_one(inputs.trees[0], column.y, model.name, **options)
+        except ValueError as error:
+            raise ValueError(f"{arguments.traits}, column {name!r}: {error}") from error
+    return found, column, found.to_dict() | {"trait": name, "states": column.states}
+
+
+def wants_many(arguments: Batch, inputs: Inputs) -> bool:
+    asked = arguments.all_traits or arguments.all_trees or arguments.jobs or arguments.scheduler or arguments.journal
+    return len(inputs.trait_names) > 1 or len(inputs.trees) > 1 or bool(asked)
+
+
+def fit_many(
+    arguments: Batch, inputs: Inputs, models: Sequence[Model] | None, function: Callable[..., "pd.DataFrame"]
+) -> None:
+    """`function` is `fit` or `compare`, with its own options given."""
+    if arguments.journal is None and arguments.output is not None:
+        arguments = replace(arguments, journal=arguments.output.with_name(arguments.output.name + ".journal"))
+    outputs = Outputs(arguments, journal=arguments.journal)
+    traits: dict[str, Any] = {}
+    orders = dict.fromkeys(inputs.trait_names, "")
+    for name in inputs.trait_names:
+        try:
+            traits[name], states = inputs.trait(name, models)
+            orders[name] = " < ".join(states or ())
+        except ValueError as error:
+            traits[name] = error
+    with workers(arguments.jobs, arguments.scheduler) as executor, progress_bar("Fitting", None) as tick:
+        table = function(inputs.trees, traits, executor=executor, journal=arguments.journal, progress=tick)
+    table.insert(2, "states", table["trait"].map(orders))
+    if not arguments.json:
+        _show_many(table, len(table) if arguments.output is None else _MOST_SHOWN)
+    outputs.deliver_table({}, "results", table)
+    if (table["error"] != "").all():
+        raise ValueError(f"Every fit failed. The first: {table['error'].iloc[0]}")
+
+
+def _show_many(table: "pd.DataFrame", most: int) -> None:
+    hidden = [name for name in table if name in _NOT_SHOWN or name.endswith("_se")]
+    show_frame(table.head(most).drop(columns=hidden))
+    if len(table) > most:
+        show(f"... and {counted(len(table) - most, 'more row')}")
+    show()
+    for column, label in ("warnings", "Warning"), ("error", "Failed"):
+        notes = table.loc[table[column] != "", ["trait", column]].drop_duplicates()
+        for trait, text in notes.head(_MOST_SHOWN).to_numpy():
+            say(f"{label}: {trait!r}: {text}")

@@ -1,0 +1,83 @@
+"""A command's tree and table, read when they are first needed."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torchthresh.cli.machine import set_up
+from torchthresh.cli.options import Analysis, Batch
+from torchthresh.inference.columns import Column, column_for
+from torchthresh.inference.models import Model
+from torchthresh.io import Traits, read_traits, read_trees
+from torchthresh.io.trees.files import read_first_tree
+from torchthresh.messages import listed
+from torchthresh.tree import Tree
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def read_one_tree(path: Path) -> Tree:
+    return read_first_tree(path, remedy="fit and compare take --all-trees.")
+
+
+class Inputs:
+    """
+    Args:
+        traits, covariates: The columns that were asked for, as they were typed.
+    """
+
+    def __init__(
+        self, arguments: Analysis, traits: str | Sequence[str] | None, covariates: Sequence[str] | None = None
+    ) -> None:
+        self._arguments = arguments
+        self._traits = [traits] if isinstance(traits, str) else list(traits or ())
+        self._covariates = list(covariates or ())
+        self._device = set_up(arguments)
+
+    @cached_property
+    def trees(self) -> list[Tree]:
+        arguments = self._arguments
+        if isinstance(arguments, Batch) and (arguments.all_trees or arguments.burnin is not None):
+            return read_trees(arguments.tree, arguments.burnin or 0.0)
+        return [read_one_tree(arguments.tree)]
+
+    @cached_property
+    def table(self) -> Traits:
+        arguments = self._arguments
+        return read_traits(
+            arguments.traits,
+            self.trees[0],
+            species=arguments.species,
+            sheet=arguments.sheet,
+            encoding=arguments.encoding,
+            decimal=arguments.decimal,
+        )
+
+    @cached_property
+    def trait_names(self) -> list[str]:
+        """A table with one column needs no telling."""
+        all_traits = isinstance(self._arguments, Batch) and self._arguments.all_traits
+        if self._traits and all_traits:
+            raise ValueError("Give --trait or --all-traits, not both.")
+        if self._traits:
+            return list(dict.fromkeys(map(self.table._name, self._traits)))
+        if not all_traits and len(self.table.columns) != 1:
+            columns = listed(self.table.columns, 20) or "it has none"
+            raise ValueError(f"Choose a column of {self._arguments.traits} with --trait: {columns}.")
+        return [name for name in self.table.columns if name not in self.covariate_names]
+
+    @cached_property
+    def covariate_names(self) -> list[str]:
+        names = []
+        for given in self._covariates:
+            names += [given] if given in self.table.columns else given.split(",")
+        return [self.table._name(name) for name in names]
+
+    def covariates(self) -> "pd.DataFrame | None":
+        return self.table.to_pandas(self.covariate_names) if self.covariate_names else None
+
+    def trait(self, name: str, models: Sequence[Model] | None) -> Column:
+        column = column_for(self.table, name, models, self._arguments.states)
+        return column._replace(y=column.y.to(self._device))

@@ -1,0 +1,86 @@
+"""Options that several commands share, and the groups that they come in. Nothing here imports torch."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+Option = typer.Option
+
+Trait = Annotated[str | None, Option(metavar="COLUMN", help="The trait's column.")]
+Model = Annotated[str, Option(metavar="NAME", help="One of the models below.")]
+Covariates = Annotated[
+    list[str] | None,
+    Option(
+        "--covariate",
+        "--covariates",
+        metavar="COLUMN",
+        help="A covariate's column. May be repeated, or hold several with commas.",
+    ),
+]
+Residual = Annotated[bool, Option("--residual", help="Also estimate the heritability, leaving a residual variance.")]
+Root = Annotated[
+    str | None, Option(metavar="RULE", help="For Markov models: flat (the default), stationary or fitzjohn.")
+]
+Output = Annotated[
+    Path | None,
+    Option("--output", "-o", metavar="FILE", help="Save the results as .csv, or with inputs and settings as .json."),
+]
+Seed = Annotated[int | None, Option(min=0, max=2**32 - 1, metavar="N", help="Seed any random numbers.")]
+
+
+def file_option(help: str) -> typer.models.OptionInfo:
+    return Option(metavar="FILE", help=help)
+
+
+@dataclass(kw_only=True)
+class Common:
+    seed: Seed = None
+    device: Annotated[str, Option(metavar="NAME", help="Where to compute, such as cpu or cuda.")] = "cpu"
+
+
+@dataclass(kw_only=True)
+class Analysis(Common):
+    """A command that reads a tree and a table, and gives a result."""
+
+    tree: Annotated[
+        Path, typer.Argument(metavar="TREE", help="A Newick, NEXUS, NeXML or phyloXML file.", show_default=False)
+    ]
+    traits: Annotated[
+        Path,
+        typer.Argument(
+            metavar="TRAITS", help="A CSV, TSV, xlsx or NEXUS table, with a row for each tip.", show_default=False
+        ),
+    ]
+    states: Annotated[str | None, Option(metavar="A,B", help="The states, from lowest to highest.")] = None
+    json: Annotated[bool, Option("--json", help="Print JSON instead of a table.")] = False
+    output: Output = None
+    species: Annotated[str | None, Option(metavar="COLUMN", help="The column of tip names, if it is not found.")] = None
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")] = None
+    encoding: Annotated[str | None, Option(metavar="NAME", help="The table's encoding, if it is not Unicode.")] = None
+    decimal: Annotated[
+        str | None, Option(metavar="MARK", help="The decimal mark, if numbers such as 1,234 leave doubt.")
+    ] = None
+
+
+@dataclass(kw_only=True)
+class Batch(Analysis):
+    """One that also takes many traits and many trees."""
+
+    trait: Annotated[
+        list[str] | None, Option("--trait", metavar="COLUMN", help="The trait's column. May be repeated.")
+    ] = None
+    all_traits: Annotated[bool, Option("--all-traits", help="Take every column as a trait.")] = False
+    all_trees: Annotated[bool, Option("--all-trees", help="Use every tree of the file, not only the first.")] = False
+    burnin: Annotated[
+        float | None, Option(metavar="SHARE", help="Discard this share of the trees, and use all the others.")
+    ] = None
+    jobs: Annotated[int | None, Option(min=1, metavar="N", help="Fit in this many processes.")] = None
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Fit on the cluster of this Dask scheduler.")] = (
+        None
+    )
+    journal: Annotated[
+        Path | None,
+        file_option("Keep results here as they arrive, and resume from it. For many fits, --output implies one."),
+    ] = None

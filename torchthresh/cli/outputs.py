@@ -1,0 +1,82 @@
+"""What a command writes: checked before the work, and delivered after it."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchthresh import __version__
+from torchthresh.cli.display import rows_of, show
+from torchthresh.cli.options import Analysis
+from torchthresh.io.output import check_target, to_csv, to_json, write_atomically
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT, VERSION = "torchthresh-result", 1
+_FIGURES, _TABLES = (".png", ".svg", ".pdf"), (".csv", ".json")
+_ENDINGS = {"output": _TABLES, "figure": _FIGURES, "densities": _FIGURES}
+
+
+def check_files(inputs: Sequence[Path], **outputs: Path | None) -> None:
+    """Make sure of every output, given by its option's name, before any work is done."""
+    chosen = {name: path for name, path in outputs.items() if path is not None}
+    for name, path in chosen.items():
+        check_target(path, inputs)
+        if name in _ENDINGS and path.suffix.lower() not in _ENDINGS[name]:
+            raise ValueError(f"--{name} {path} must end in {' or '.join(_ENDINGS[name])}.")
+    if len({path.resolve() for path in chosen.values()}) < len(chosen):
+        raise ValueError("Two outputs have the same file name. Give each its own.")
+
+
+def named_after(trait: str, ending: str) -> Path:
+    """A default name for an output."""
+    return Path(re.sub(r"[^\w.]+", "_", trait).strip("._")[:80] + ending)
+
+
+class Outputs:
+    """Making one checks `--output`, and the other `files`."""
+
+    def __init__(self, arguments: Analysis, **files: Path | None) -> None:
+        self._arguments = arguments
+        self._inputs = {"tree": arguments.tree, "traits": arguments.traits}
+        check_files(list(self._inputs.values()), output=arguments.output, **files)
+
+    def deliver(self, result: dict[str, Any], header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+        """Print JSON if that was asked for, and save the result if that was."""
+        output = self._arguments.output
+        saved_as_json = output is not None and output.suffix.lower() == ".json"
+        if self._arguments.json or saved_as_json:
+            text = to_json(result | self._record(), indent=2)
+        if self._arguments.json:
+            print(text)
+        if output is not None:
+            write_atomically(output, text + "\n" if saved_as_json else to_csv(header, rows))
+            self.wrote(output)
+
+    def deliver_table(self, result: dict[str, Any], key: str, table: "pd.DataFrame") -> None:
+        header, rows = list(table.columns), rows_of(table)
+        self.deliver(result | {key: [dict(zip(header, row, strict=True)) for row in rows]}, header, rows)
+
+    def wrote(self, path: Path) -> None:
+        if not self._arguments.json:
+            show(f"Wrote {path}")
+
+    def _record(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "format_version": VERSION,
+            "torchthresh": __version__,
+            "command": type(self._arguments).__name__.lower(),
+            "inputs": {name: {"path": path, "sha256": _digest(path)} for name, path in self._inputs.items()},
+            "settings": {name: value for name, value in asdict(self._arguments).items() if name not in self._inputs},
+        }
+
+
+def _digest(path: Path) -> str | None:
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

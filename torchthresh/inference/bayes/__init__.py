@@ -1,0 +1,1 @@
+"""Posteriors of parameters, and what is averaged over them."""

@@ -1,0 +1,104 @@
+"""Drawing from a smooth posterior of a few parameters, starting from a normal approximation at its mode."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from pyro.infer import MCMC, NUTS
+from pyro.ops.stats import fit_generalized_pareto
+from torch import Tensor
+
+from torchthresh.inference.ml.optimise import Search
+
+LogDensity = Callable[[Tensor], Tensor]
+"""From `[..., coordinates]` to `[...]`."""
+Tick = Callable[[int], None]
+
+_DEGREES = 7.0
+_BATCH = 64
+
+
+class Laplace(NamedTuple):
+    mode: Tensor
+    factor: Tensor
+    """A square root of the covariance."""
+
+    @classmethod
+    def of(cls, log_density: LogDensity, start: Tensor) -> "Laplace":
+        search = Search(log_density, np.tile([-np.inf, np.inf], (len(start), 1)), start.device)
+        found = search.finish(*search.climb(start.cpu().numpy()))
+        if found.value == -math.inf:
+            raise ValueError(
+                "The data are impossible at the start. Do tips at distance 0 differ in state? Then give a tip_variance."
+            )
+        covariance = found.covariance if np.isfinite(found.covariance).all() else np.eye(len(start))
+        return cls(start.new_tensor(found.point), torch.linalg.cholesky(start.new_tensor(covariance)))
+
+    def colour(self, white: Tensor) -> Tensor:
+        return self.mode + white @ self.factor.T
+
+
+class Weighted(NamedTuple):
+    points: Tensor
+    weights: Tensor
+    pareto_k: float
+    """Above 0.7, the proposal's tails are too light for the weights to be trusted."""
+
+    @property
+    def effective_size(self) -> float:
+        return float(1 / self.weights.square().sum())
+
+    def resampled(self) -> Tensor:
+        """As many equally weighted draws, by systematic resampling, in random order."""
+        count = len(self.weights)
+        places = (
+            torch.arange(count, device=self.weights.device) + torch.rand((), device=self.weights.device).double()
+        ) / count
+        chosen = torch.searchsorted(self.weights.cumsum(0), places).clamp(max=count - 1)
+        return self.points[chosen[torch.randperm(count, device=chosen.device)]]
+
+
+@torch.no_grad()
+def importance(log_density: LogDensity, laplace: Laplace, count: int, tick: Tick) -> Weighted:
+    """A Student-t proposal, with Pareto-smoothed weights."""
+    size, degrees = len(laplace.mode), laplace.mode.new_tensor(_DEGREES)
+    white = (
+        laplace.mode.new_empty((count, size)).normal_()
+        / (torch.distributions.Chi2(degrees).sample((count, 1)) / degrees).sqrt()
+    )
+    points, values = laplace.colour(white), []
+    for some in points.split(_BATCH):
+        values.append(log_density(some).nan_to_num(-torch.inf, neginf=-torch.inf))
+        tick(len(some))
+    log_weights = torch.cat(values) + (degrees + size) / 2 * torch.log1p(white.square().sum(1) / degrees)
+    weights, order = (log_weights - log_weights.max()).exp().sort()
+    tail = math.ceil(min(count / 5, 3 * math.sqrt(count)))
+    floor = weights[-tail - 1]
+    k, sigma = fit_generalized_pareto((weights[-tail:] - floor).cpu()) if weights[-tail] > floor else (math.inf, 0.0)
+    if math.isfinite(k) and k != 0:
+        shares = (torch.arange(tail, device=weights.device).double() + 0.5) / tail
+        weights[-tail:] = (floor + sigma / k * ((1 - shares) ** -k - 1)).clamp(max=1.0)
+    return Weighted(points[order], weights / weights.sum(), float(k))
+
+
+def nuts(
+    log_density: LogDensity, laplace: Laplace, start: Tensor | None, warmup: int, count: int, tick: Tick
+) -> tuple[Tensor, int]:
+    """One chain and its number of divergences. In whitened coordinates, warm-up has only the step size to learn."""
+    white = (
+        torch.randn_like(laplace.mode) if start is None else torch.linalg.solve(laplace.factor, start - laplace.mode)
+    )
+    with torch.no_grad():
+        white = white if log_density(laplace.colour(white)).isfinite() else torch.zeros_like(white)
+    kernel = NUTS(
+        potential_fn=lambda given: -log_density(laplace.colour(given["white"])),
+        adapt_mass_matrix=False,
+        max_tree_depth=8,
+    )
+    chain = MCMC(
+        kernel, count, warmup, initial_params={"white": white}, disable_progbar=True, hook_fn=lambda *_: tick(1)
+    )
+    chain.run()
+    return laplace.colour(chain.get_samples()["white"]), len(chain._diagnostics[0]["divergences"])

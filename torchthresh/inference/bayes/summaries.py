@@ -1,0 +1,73 @@
+"""What to do with posterior draws of the parameters, given as a distribution whose batch is those draws."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchthresh.arguments import Placement
+from torchthresh.inference.data import observed_tips
+
+
+class AveragedAncestors(NamedTuple):
+    """Posteriors that allow for the uncertainty of the parameters. A field is None if the model has no such thing."""
+
+    mean: Tensor | None
+    """`[num_nodes]`"""
+    variance: Tensor | None
+    state_probs: Tensor | None
+    """`[num_nodes, num_states]` At a missing tip, this is the prediction."""
+
+
+@torch.no_grad()
+def average_ancestral(distribution: Any, y: Any) -> AveragedAncestors:
+    """Average the ancestral posteriors over a distribution's batch::
+
+    draws = mcmc.get_samples()
+    average_ancestral(PhyloThreshold(tree, root_mean=draws["root"]), y).state_probs
+    """
+    posterior, count = distribution.ancestral(y), distribution.tree.num_nodes
+    mean = variance = probs = None
+    if hasattr(posterior, "variance"):
+        means = posterior.mean.reshape(-1, count)
+        mean = means.mean(0)
+        variance = posterior.variance.reshape(-1, count).mean(0) + means.var(0, correction=0)
+    if hasattr(posterior, "state_probs"):
+        probs = posterior.state_probs.reshape(-1, *posterior.state_probs.shape[-2:]).mean(0)
+    return AveragedAncestors(mean, variance, probs)
+
+
+def to_arviz(samples: Mapping[str, Tensor], distribution: Any, y: Any, name: str = "y") -> Any:
+    """ArviZ data whose pointwise log-likelihood is each tip's, given the other tips, so that `loo` and `compare` work.
+
+    Tips are not independent, so these conditional probabilities are what leave-one-out cross-validation must weight by.
+    Missing tips are left out.
+
+    Args:
+        samples: `[chains, draws, ...]` for each parameter, as from `mcmc.get_samples(group_by_chain=True)`.
+        distribution: The trait's distribution at those draws, with batch shape `[chains, draws]`.
+    """
+    try:
+        import arviz
+    except ImportError:
+        raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
+    shapes = {tuple(draws.shape[:2]) for draws in samples.values()}
+    if shapes != {tuple(distribution.batch_shape)} or len(distribution.batch_shape) != 2:
+        raise ValueError(
+            f"samples and distribution must both start with [chains, draws], not {sorted(shapes)} and "
+            f"{tuple(distribution.batch_shape)}. Use get_samples(group_by_chain=True)."
+        )
+    values = Placement.of([y]).tips("y", y, distribution.tree, rows=True).cpu()
+    observed = observed_tips(values)
+    groups = {
+        "posterior": {key: draws.detach().cpu().numpy() for key, draws in samples.items()},
+        "log_likelihood": {name: distribution.ancestral(y).loo_log_probs.cpu()[..., observed].numpy()},
+        "observed_data": {name: values[observed].numpy()} if values.dim() == 1 else {},
+    }
+    tips = [tip for tip, seen in zip(distribution.tree.tip_names, observed.tolist(), strict=True) if seen]
+    labels = {"coords": {"tip": tips}, "dims": {name: ["tip"]}}
+    # From version 1, from_dict takes the groups as one nested dict.
+    return (
+        arviz.from_dict(**groups, **labels) if arviz.__version__.startswith("0.") else arviz.from_dict(groups, **labels)
+    )

@@ -1,0 +1,149 @@
+"""A trait with its covariates: coded as a design, and checked for what would leave a slope undefined."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchthresh.inference.data import MAX_STATES, Data, as_trait, looks_discrete
+from torchthresh.messages import DataWarning, counted, listed, warn
+from torchthresh.tree import Tree
+from torchthresh.tree.matching import in_tip_order
+
+
+def prepare(tree: Tree, y: Any, covariates: Any, discrete: bool) -> Data:
+    y = as_trait(tree, y)
+    if discrete and not looks_discrete(y):
+        raise ValueError(
+            f"y must hold states from 0 to {MAX_STATES - 1}, or NaN. For a continuous trait, use model='bm'."
+        )
+    if not discrete and y.dim() == 2:
+        raise ValueError("y holds weights, which only a model of a discrete trait takes.")
+    data = Data(tree, y, y.new_zeros((len(y), 0)), (), {})
+    columns = _columns(covariates, tree)
+    for name, values in columns.items():
+        data = data.with_missing(torch.from_numpy(_is_missing(values)).to(y.device), f"Covariate {name!r} is missing")
+    if not data.observed.any():
+        raise ValueError("y says nothing about any tip, so there is nothing to fit.")
+    if not columns:
+        return data
+    observed = data.observed.cpu().numpy()
+    coded = {name: _code(name, values, observed) for name, values in columns.items()}
+    slopes = {slope: column for term in coded.values() for slope, column in term.items()}
+    design = np.nan_to_num(np.stack(list(slopes.values()), axis=1))
+    _check_independent(list(slopes), design[observed])
+    return Data(tree, data.y, y.new_tensor(design), tuple(slopes), {name: tuple(term) for name, term in coded.items()})
+
+
+def _columns(covariates: Any, tree: Tree) -> dict[str, Any]:
+    if covariates is None:
+        return {}
+    if hasattr(covariates, "iloc"):
+        covariates = {covariates.name or "slope": covariates} if covariates.ndim == 1 else dict(covariates.items())
+    elif not isinstance(covariates, Mapping):
+        array = _array(covariates)
+        covariates = (
+            {f"x{at + 1}": column for at, column in enumerate(array.T)} if array.ndim == 2 else {"slope": array}
+        )
+    columns = {}
+    for name, given in covariates.items():
+        values = in_tip_order(f"Covariate {name!r}", given, tree)
+        values = values if hasattr(values, "cat") else _array(values)
+        if values.shape != (tree.num_tips,):
+            raise ValueError(
+                f"Covariate {name!r} must have a value for each of the {tree.num_tips} tips, not shape {values.shape}."
+            )
+        columns[str(name)] = values
+    return columns
+
+
+def _array(values: Any) -> np.ndarray:
+    if isinstance(values, Tensor):
+        return values.detach().cpu().numpy()
+    try:
+        array = np.asarray(values)
+        return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array.astype(np.float64)
+    except (TypeError, ValueError):
+        return np.asarray(values, dtype=object)
+
+
+def _is_missing(values: Any) -> np.ndarray:
+    import pandas as pd
+
+    return np.array(pd.isna(values))
+
+
+def _code(name: str, values: Any, observed: np.ndarray) -> dict[str, np.ndarray]:
+    if not hasattr(values, "cat") and values.dtype.kind in "fiub":
+        if np.isinf(values).any():
+            raise ValueError(f"Covariate {name!r} has infinite values. Use NaN for missing.")
+        return {name: values.astype(np.float64)}
+    labels = np.array([str(value) for value in values])
+    present = set(labels[observed])
+    levels = (
+        [str(level) for level in values.cat.categories if str(level) in present]
+        if hasattr(values, "cat")
+        else sorted(present)
+    )
+    if not 2 <= len(levels) <= max(2, observed.sum() // 2):
+        raise ValueError(
+            f"Covariate {name!r} has {counted(len(levels), 'level')} ({listed(levels)}) among {observed.sum()} "
+            "tips. Drop or regroup it."
+        )
+    return {f"{name}[{level}]": (labels == level).astype(np.float64) for level in levels[1:]}
+
+
+def _check_independent(names: list[str], rows: np.ndarray) -> None:
+    centred = rows - rows.mean(0)
+    sizes = np.sqrt((centred**2).sum(0))
+    if constant := [
+        name for name, size, scale in zip(names, sizes, np.abs(rows).max(0), strict=True) if size <= 1e-12 * scale
+    ]:
+        raise ValueError(f"Covariate {listed(constant)} is constant, and so collinear with the root mean. Drop it.")
+    values, vectors = np.linalg.eigh((centred / sizes).T @ (centred / sizes))
+    involved = listed((name for name, share in zip(names, vectors[:, 0], strict=True) if abs(share) > 0.02), 10)
+    if values[0] < 1e-10:
+        raise ValueError(f"Covariates {involved} are collinear: each follows from the others. Drop one.")
+    if values[0] < 1e-3:
+        warn(
+            f"Covariates {involved} are nearly collinear, so their separate slopes are poorly determined.", DataWarning
+        )
+
+
+def separating(data: Data) -> list[str]:
+    """Slopes that can grow without limit and make no tip less likely, so that the likelihood has no finite optimum."""
+    if not data.slopes:
+        return []
+    from scipy.optimize import linprog
+
+    centre, scale = data.centre_and_scale()
+    x = ((data.design[data.observed] - centre) / scale).cpu().numpy()
+    allowed = data.allowed.cpu().numpy()
+    lowest = allowed.argmax(1)
+    highest = data.num_states - 1 - allowed[:, ::-1].argmax(1)
+    cuts = np.eye(data.num_states - 1)
+    above, below = lowest > 0, highest < len(cuts)
+    # Each row is a tip's distance inside one of its bounds, as a function of the slopes and the thresholds.
+    margins = np.vstack([np.hstack([x[above], -cuts[lowest[above] - 1]]), np.hstack([-x[below], cuts[highest[below]]])])
+
+    def direction(free: list[bool]) -> bool:
+        bounds = [(-1, 1) if each else (0, 0) for each in free] + [(-1e3, 1e3)] * len(cuts)
+        found = linprog(-margins.sum(0), A_ub=-margins, b_ub=np.zeros(len(margins)), bounds=bounds)
+        return found.status == 0 and -found.fun > 1e-6
+
+    free = [True] * len(data.slopes)
+    if not len(margins) or not direction(free) or direction([False] * len(free)):
+        return []
+    for at in range(len(free)):
+        free[at] = False
+        free[at] = not direction(free)
+    return [name for name, needed in zip(data.slopes, free, strict=True) if needed]
+
+
+def separation(slopes: list[str]) -> str:
+    return (
+        f"There is separation: covariate {listed(slopes)} predicts the state without error, "
+        "at least over part of its range."
+    )

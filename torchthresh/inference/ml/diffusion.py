@@ -1,0 +1,127 @@
+"""Fitting a model of a liability or a continuous trait."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchthresh.distributions import PhyloNormal, PhyloThreshold, PhyloTrait
+from torchthresh.inference.ml.family import Family
+from torchthresh.inference.models import DiffusionModel
+from torchthresh.inference.models.record import Parameter, Values
+from torchthresh.observations import GaussianError
+
+
+@dataclass(frozen=True, eq=False)
+class Diffusion(Family):
+    """A liability or a continuous trait, with covariates.
+
+    A liability has no scale or origin of its own. So its rate is 1 on the tree as given, and its first threshold is 0.
+    """
+
+    model: DiffusionModel
+    residual: bool = False
+    tip_variance: Tensor | float = 0.0
+    method: Any = None
+
+    def _parameters(self) -> list[Parameter]:
+        data, motion = self.data, self.model.motion
+        found = motion.parameters(data.tree.height)
+        if self.residual:
+            found.append(Parameter("heritability", lambda u, _: u, (1.0, 0.3, 0.8), (1e-6, 1.0), (1e-6, 1.0)))
+        seen = data.y[data.observed]
+        middle, spread = (0.0, math.nan) if self.model.discrete else (float(seen.mean()), float(seen.std()))
+
+        def rate(u: Tensor, values: Values) -> Tensor:
+            return spread**2 * u.exp() * motion.brownian_share(values) / self._growth(values)
+
+        if not self.model.discrete:
+            found.append(Parameter("rate", rate, (0.0,), (-30, 30), (0, math.inf)))
+
+        def unit(values: Values) -> Tensor | float:
+            """About the standard deviation at the tips, in which the other coordinates are of order 1."""
+            return self._growth(values) ** 0.5 if self.model.discrete else spread
+
+        centres, scales = (part.tolist() for part in data.centre_and_scale())
+
+        def slope(scale: float, u: Tensor, values: Values) -> Tensor:
+            return u * unit(values) / scale
+
+        def threshold(k: int, u: Tensor, values: Values) -> Tensor:
+            below = values.get(f"thresholds[{k - 1}]", 0.0)
+            # While a higher threshold is held, this one must move within the room that it leaves.
+            for higher in range(k + 1, len(cuts)):
+                if (ceiling := self.fixed.get(f"thresholds[{higher}]")) is not None:
+                    return below + (ceiling - below) * u.sigmoid()
+            return below + u.exp() * unit(values)
+
+        def root_mean(u: Tensor, values: Values) -> Tensor:
+            return (
+                middle
+                + u * unit(values)
+                - sum(values[name] * centre for name, centre in zip(data.slopes, centres, strict=True))
+            )
+
+        found += [Parameter(name, partial(slope, scale)) for name, scale in zip(data.slopes, scales, strict=True)]
+        cuts = self._marginal_cuts() if self.model.discrete else [0.0]
+        found.append(Parameter("root_mean", root_mean, (self._root_start(cuts),)))
+        for k in range(1, len(cuts)):
+            start = math.log(cuts[k] - cuts[k - 1])
+            found.append(Parameter(f"thresholds[{k}]", partial(threshold, k), (start,), (-20, 8), (0, math.inf)))
+        return found
+
+    def distribution(self, values: Values, validate: bool | None) -> Any:
+        data, motion = self.data, self.model.motion
+        rate = motion.brownian_share(values) if self.model.discrete else values["rate"]
+        offset = sum(
+            (values[name][..., None] * column for name, column in zip(data.slopes, data.design.T, strict=True)),
+            start=0.0,
+        )
+        noise = self.tip_variance
+        if self.residual:
+            noise = noise + ((1 - values["heritability"]) * rate * self._growth(values))[..., None]
+            rate = rate * values["heritability"]
+        process = motion.process(values, rate)
+        options: dict[str, Any] = {
+            "root_mean": values["root_mean"],
+            "offset": offset,
+            "tip_variance": noise,
+            "validate_args": validate,
+        }
+        if self.model.discrete:
+            thresholds = (0.0, *(values[f"thresholds[{k}]"] for k in range(1, data.num_states - 1)))
+            return PhyloThreshold(data.tree, process, thresholds=thresholds, method=self.method, **options)
+        if motion.gaussian:
+            return PhyloNormal(data.tree, process, **options)
+        return PhyloTrait(
+            data.tree, process, GaussianError(noise), values["root_mean"], method=self.method, validate_args=validate
+        )
+
+    def error_estimate(self, distribution: Any) -> float:
+        if self.model.motion.gaussian:
+            return 0.0
+        y = self.data.y
+        return float(distribution.error_estimate(weights=y) if self.data.weighted else distribution.error_estimate(y))
+
+    def _growth(self, values: Values) -> Tensor | float:
+        return self.model.motion.growth(values, self.data.tree.height)
+
+    def _marginal_cuts(self) -> list[float]:
+        """The thresholds that would give the states' frequencies, if tips were independent."""
+        allowed = self.data.allowed.double()
+        counts = (allowed / allowed.sum(1, keepdim=True)).sum(0) + 0.5
+        return torch.special.ndtri(counts.cumsum(0)[:-1] / counts.sum()).tolist()
+
+    def _root_start(self, cuts: list[float]) -> float:
+        """A tip at distance 0 from the root holds the root in its own state."""
+        data = self.data
+        pinned = data.observed.cpu().numpy() & (data.tree.depths[: data.tree.num_tips] == 0)
+        if not (self.model.discrete and pinned.any()):
+            return -cuts[0] / 2
+        state = data.y[int(pinned.argmax())]
+        edges = [cuts[0] - 1, *cuts, cuts[-1] + 1]
+        k = int(state.argmax() if data.weighted else state)
+        return (edges[k] + edges[k + 1]) / 2 - cuts[0]

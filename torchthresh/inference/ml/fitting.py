@@ -1,0 +1,164 @@
+"""Maximum likelihood for one trait on one tree."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchthresh.arguments import NONNEGATIVE, Placement
+from torchthresh.inference.covariates import prepare, separating, separation
+from torchthresh.inference.data import Data
+from torchthresh.inference.ml.diffusion import Diffusion
+from torchthresh.inference.ml.family import Family
+from torchthresh.inference.ml.markov import Markov
+from torchthresh.inference.ml.optimise import Optimum
+from torchthresh.inference.ml.results import Fit, maximise, summarise
+from torchthresh.inference.models import DiffusionModel, MarkovModel, Model, model_named
+from torchthresh.messages import collected, listed
+from torchthresh.pruning.methods import Method, Spectral
+from torchthresh.pruning.spectral.likelihood import make_planner
+from torchthresh.pruning.spectral.report import impossible
+from torchthresh.pruning.spectral.root import best_root
+from torchthresh.solvers.gaussian import SINGULAR
+from torchthresh.tree import Tree
+
+
+def fit_one(
+    tree: Tree,
+    y: Any,
+    name: str,
+    covariates: Any = None,
+    *,
+    root: Any = None,
+    residual: bool = False,
+    tip_variance: Any = None,
+    method: Method | None = None,
+) -> Fit:
+    model = model_named(name)
+    data = prepare(tree, y, covariates, model.discrete)
+    given = {
+        "covariates": bool(data.slopes),
+        "root": root is not None,
+        "residual": residual,
+        "tip_variance": tip_variance is not None,
+        "method": method is not None,
+    }
+    if unused := [option for option, present in given.items() if present and option not in model.options]:
+        takes = ", ".join(sorted(model.options))
+        raise ValueError(f"Model {name!r} does not take {' or '.join(unused)}. It takes {takes}.")
+    check_informative(data, model)
+    return fit_family(name, family_of(model, data, root, residual, _noise(tip_variance, data), method))
+
+
+def family_of(
+    model: Model,
+    data: Data,
+    root: Any = None,
+    residual: bool = False,
+    noise: torch.Tensor | float = 0.0,
+    method: Method | None = None,
+) -> Family:
+    if isinstance(model, MarkovModel):
+        return Markov(data, model, "flat" if root is None else root)
+    assert isinstance(model, DiffusionModel)
+    return Diffusion(data, model, residual, noise, method)
+
+
+def fit_family(model: str, family: Family) -> Fit:
+    names = [each.name for each in family.parameters]
+    if repeated := {
+        name for name in family.data.slopes if names.count(name) > 1 or name in ("rate", "alpha", "beta", "thresholds")
+    }:
+        raise ValueError(f"Covariate {listed(repeated)} has the name of a parameter of the model. Rename it.")
+    optimum = _root_alone(family) or maximise(family)
+    if optimum.value == -math.inf:
+        raise ValueError(_why_impossible(family))
+    return summarise(model, family, optimum)
+
+
+def check_informative(data: Data, model: Model) -> None:
+    """Refuse data whose likelihood has no finite optimum."""
+    if data.tree.height == 0:
+        raise ValueError("All the tree's branches have length 0, so there is nothing to fit.")
+    if not model.discrete:
+        if len(data.y[data.observed].unique()) < 2 or data.observed.sum() <= len(data.slopes) + 1:
+            raise ValueError("The trait does not vary, or has too few tips, so its likelihood has no finite optimum.")
+        return
+    allowed = data.allowed
+    if _one_state_suits_all(data):
+        raise ValueError(
+            "The trait has only one observed state, so its likelihood has no finite optimum. "
+            "It needs tips in at least two states."
+        )
+    if model.binary and data.num_states != 2:
+        raise ValueError(
+            f"Model {model.name!r} is for two states, absent and present, but the trait has {data.num_states}."
+        )
+    if isinstance(model, DiffusionModel):
+        if absent := (~allowed.any(0)).nonzero()[:, 0].tolist():
+            raise ValueError(
+                f"No tip has state {listed(absent)}, so the thresholds have no finite optimum. "
+                "Leave it out of states, and number the others from 0."
+            )
+        if slopes := separating(data):
+            raise ValueError(
+                separation(slopes) + " The likelihood has no finite optimum. Drop or regroup it, or use regress, "
+                "whose priors keep slopes finite."
+            )
+
+
+def _one_state_suits_all(data: Data) -> bool:
+    """Whether some state is as likely as any other at every tip."""
+    if not data.weighted:
+        return bool(data.allowed.all(0).any())
+    weights = data.y[data.observed]
+    return bool((weights == weights.amax(1, keepdim=True)).all(0).any())
+
+
+def _noise(tip_variance: Any, data: Data) -> torch.Tensor | float:
+    if tip_variance is None:
+        return 0.0
+    noise = Placement(data.y.device, None).per_tip("tip_variance", tip_variance, data.tree)
+    noise = torch.where(data.observed, noise, 0.0)
+    NONNEGATIVE.check("tip_variance", noise)
+    return noise
+
+
+def _root_alone(family: Family) -> Optimum | None:
+    """The paper's model of a binary trait has one parameter, and a shortcut to it."""
+    if not (
+        isinstance(family, Diffusion)
+        and family.model.discrete
+        and len(family.parameters) == 1
+        and not family.data.weighted
+    ):
+        return None
+    if not isinstance(family.method, Spectral | None) or not family.data.y.is_cpu:
+        return None
+    solver, unit = _solver_at(family, np.zeros(1)), math.sqrt(family.data.tree.height)
+    if (best := best_root(*solver.source())) is None:
+        return None
+    return Optimum(
+        np.array([best.shift / unit]), math.nan, np.array([[1 / (best.curvature * unit**2)]]), np.array([False]), True
+    )
+
+
+def _solver_at(family: Family, point: np.ndarray) -> Any:
+    distribution = family.distribution(family.values(family.data.y.new_tensor(point)), False)
+    return distribution._solver(distribution._evidence(family.data.y, family.data.weighted))
+
+
+def _why_impossible(family: Family) -> str:
+    if isinstance(family, Diffusion) and not family.model.discrete:
+        return SINGULAR
+    with collected():
+        plain = family_of(model_named("threshold"), family.data)
+        task, problem = _solver_at(plain, plain.starts()[0]).source()
+        planner = make_planner(task, problem.pack())
+        list(planner)
+    return (
+        impossible(planner.report.conflicts)
+        if planner.report.conflicts
+        else "The likelihood is 0 wherever the search began."
+    )

@@ -1,0 +1,222 @@
+"""A maximum-likelihood fit, and what can be asked of it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from torchthresh.inference.ml.family import Family
+from torchthresh.inference.ml.optimise import Optimum, Search
+from torchthresh.messages import FitWarning, collected, listed, suggestion, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def search_for(family: Family) -> Search:
+    bounds = [(0.0, 0.0) if each.name in family.fixed else each.bounds for each in family.parameters]
+    return Search(
+        family.log_likelihood,
+        np.array(bounds, dtype=np.float64),
+        family.data.y.device,
+        family.by_differences,
+    )
+
+
+def maximise(family: Family) -> Optimum:
+    """The best of the climbs from each start. Warnings about places that the search only passes through are dropped."""
+    with collected():
+        search = search_for(family)
+        starts = family.starts()
+        scanned = np.array([len(each.starts) > 1 for each in family.parameters])
+        if scanned.any():
+            # One start is Brownian motion, so a model never comes out below the one that it contains.
+            profile = [search.holding(scanned, start).climb(start) for start in starts]
+            starts = [point for point, _ in sorted(profile, key=lambda found: -found[1])[:2]]
+        return search.finish(*max(map(search.climb, starts), key=lambda found: found[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What `fit` returns.
+
+    Attributes:
+        params: The estimates. For an ordered trait, `thresholds` is a list that starts with the fixed 0.
+        std_errors: From the curvature of the log-likelihood. NaN on a bound, or where the data cannot tell parameters
+            apart.
+        num_observed: The tips with data, which is the sample size in `aicc` and `bic`.
+        on_bound: Parameters whose optimum is at the end of their range.
+        distribution: The model at the estimates.
+    """
+
+    model: str
+    params: dict[str, Any]
+    std_errors: dict[str, Any]
+    log_likelihood: float
+    num_params: int
+    num_observed: int
+    converged: bool
+    on_bound: tuple[str, ...]
+    distribution: Any = field(repr=False)
+    _family: Family = field(repr=False)
+    _point: np.ndarray = field(repr=False)
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.num_params - 2 * self.log_likelihood
+
+    @property
+    def aicc(self) -> float:
+        """Infinite if there are too few tips."""
+        spare = self.num_observed - self.num_params - 1
+        return self.aic + 2 * self.num_params * (self.num_params + 1) / spare if spare > 0 else math.inf
+
+    @property
+    def bic(self) -> float:
+        return self.num_params * math.log(self.num_observed) - 2 * self.log_likelihood
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the distribution, as plain values."""
+        names = (
+            "model",
+            "params",
+            "std_errors",
+            "log_likelihood",
+            "num_params",
+            "num_observed",
+            "aic",
+            "aicc",
+            "bic",
+            "converged",
+        )
+        return {name: getattr(self, name) for name in names} | {"on_bound": list(self.on_bound)}
+
+    def estimates(self) -> dict[str, tuple[float, float]]:
+        """Each free parameter's estimate and standard error, by the name that `profile` and `interval` take."""
+        flat = {name: (value, self.std_errors[name]) for name, value in self.params.items() if name != "thresholds"}
+        pairs = list(zip(self.params.get("thresholds", ()), self.std_errors.get("thresholds", ()), strict=True))
+        return flat | {f"thresholds[{k}]": pair for k, pair in enumerate(pairs) if k}
+
+    def ancestral(self) -> Any:
+        """The posterior at every node, at the estimates."""
+        data = self._family.data
+        return self.distribution.ancestral(weights=data.y) if data.weighted else self.distribution.ancestral(data.y)
+
+    def profile(self, name: str, values: Sequence[float]) -> np.ndarray:
+        """The greatest log-likelihood with one parameter held at each of `values`."""
+        self._index(name)
+        return np.array([self._holding({name: float(value)}) for value in values])
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
+        """The profile-likelihood interval. An end is the parameter's own limit if the data do not rule that out."""
+        from scipy.optimize import brentq
+        from scipy.special import ndtri
+
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, not {level!r}.")
+        limits, z = self._family.parameters[self._index(name)].limits, ndtri((1 + level) / 2)
+        (estimate, error), span = self.estimates()[name], limits[1] - limits[0]
+        step = z * error if 0 < error < math.inf else span / 256 if span < math.inf else abs(estimate) / 20 or 1.0
+
+        def excess(value: float) -> float:
+            return math.sqrt(2 * min(max(self.log_likelihood - self._holding({name: value}), 0.0), 1e6)) - z
+
+        def end(limit: float, direction: int) -> float:
+            inner = estimate
+            for doubling in range(14):
+                outer = float(np.clip(estimate + direction * step * 1.1 * 2**doubling, *limits))
+                if outer != inner and excess(outer) > 0:
+                    return brentq(excess, inner, outer, xtol=1e-4 * min(step, abs(outer - inner)))
+                inner = outer
+            return limit
+
+        return end(limits[0], -1), end(limits[1], 1)
+
+    def lr_tests(self) -> "pd.DataFrame":
+        """The likelihood-ratio test for dropping each covariate: `statistic`, `df` and `p_value`."""
+        import pandas as pd
+        from scipy.special import chdtrc
+
+        rows = []
+        for term, slopes in self._family.data.terms.items():
+            statistic = max(0.0, 2 * (self.log_likelihood - self._holding(dict.fromkeys(slopes, 0.0))))
+            rows.append((term, statistic, len(slopes), chdtrc(len(slopes), statistic)))
+        return pd.DataFrame(rows, columns=["covariate", "statistic", "df", "p_value"]).set_index("covariate")
+
+    def _index(self, name: str) -> int:
+        names = [each.name for each in self._family.parameters]
+        if name not in names:
+            raise ValueError(
+                f"The model has no parameter {name!r}.{suggestion(name, names)} It has {listed(names, 20)}."
+            )
+        return names.index(name)
+
+    def _holding(self, held: dict[str, float]) -> float:
+        family = replace(self._family, fixed=held)
+        with collected():
+            search = search_for(family)
+            value = search.climb(self._point)[1]
+            if value == -math.inf:
+                value = search.climb(family.starts()[0])[1]
+        if value > self.log_likelihood + 1e-3:
+            warn(f"The likelihood is higher at {held} than at the fit, which is therefore not the optimum.", FitWarning)
+        return value
+
+
+def summarise(model: str, family: Family, optimum: Optimum) -> Fit:
+    """Turn coordinates into parameters, check the value, and say what is amiss."""
+    point, data = family.data.y.new_tensor(optimum.point), family.data
+    values = family.values(point)
+    # The map from coordinates is cheap and smooth, so its Jacobian can come from differences.
+    steps = 1e-6 * torch.eye(len(point), dtype=point.dtype, device=point.device)
+    ahead, behind = (torch.stack(list(family.values(point + side).values())).cpu().numpy() for side in (steps, -steps))
+    jacobian = (ahead - behind) / 2e-6
+    errors = np.where(
+        optimum.on_bound, np.nan, np.sqrt(np.einsum("ij,jk,ik->i", jacobian, optimum.covariance, jacobian))
+    )
+    on_bound = tuple(name for name, bound in zip(values, optimum.on_bound, strict=True) if bound)
+    log_likelihood, converged = float(family.log_likelihood(point)), optimum.converged
+    distribution = family.distribution(values, None)
+    if not (error := family.error_estimate(distribution)) < 1e-3:
+        warn(f"The log-likelihood of {model} has not converged: refining it moves it by {error:.1g}.", FitWarning)
+        converged = False
+    if not optimum.converged:
+        warn(
+            f"The search for the optimum of {model} did not converge. The data may say little about a parameter.",
+            FitWarning,
+        )
+    if on_bound:
+        warn(
+            f"The optimum of {model} is on a bound for {listed(on_bound)}, so no standard error applies there.",
+            FitWarning,
+        )
+    elif optimum.converged and np.isnan(errors).any():
+        warn(f"These data cannot tell the parameters of {model} apart, so they have no standard errors.", FitWarning)
+    params = _grouped({name: float(value) for name, value in values.items()})
+    std_errors = _grouped(dict(zip(values, errors.tolist(), strict=True)))
+    return Fit(
+        model,
+        params,
+        std_errors,
+        log_likelihood,
+        len(values),
+        int(data.observed.sum()),
+        converged,
+        on_bound,
+        distribution,
+        family,
+        optimum.point,
+    )
+
+
+def _grouped(flat: dict[str, float]) -> dict[str, Any]:
+    """The root mean first, and the thresholds as one list."""
+    thresholds = [value for name, value in flat.items() if name.startswith("thresholds[")]
+    others = sorted(
+        (item for item in flat.items() if not item[0].startswith("thresholds[")),
+        key=lambda item: item[0] != "root_mean",
+    )
+    return dict[str, Any](others) | ({"thresholds": [0.0, *thresholds]} if thresholds else {})

@@ -1,0 +1,47 @@
+"""Markov models. Each says which parameter, if any, is the rate from one state to another."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torchthresh.inference.models.record import Model
+
+
+@dataclass(frozen=True)
+class MarkovModel(Model):
+    rate: Callable[[int, int], str | None]
+    """From two different states of the chain. Not a lambda, since a fit must pickle."""
+    observed_as: tuple[int, ...] | None = None
+    """The state that each of the chain's is seen as, if some are hidden."""
+
+    @property
+    def options(self) -> set[str]:
+        return {"root"}
+
+
+def _equal(start: int, end: int) -> str:
+    return "rate"
+
+
+def _all_different(start: int, end: int) -> str:
+    return f"rate[{start},{end}]"
+
+
+def _one_step_rate(start: int, end: int) -> str | None:
+    return "rate" if abs(start - end) == 1 else None
+
+
+def _two_step_rates(start: int, end: int) -> str | None:
+    return {(0, 1): "precursor_rate", (1, 2): "trait_rate"}.get((min(start, end), max(start, end)))
+
+
+def _precursor(name: str, help: str, rate: Callable[[int, int], str | None]) -> MarkovModel:
+    """The chain's states are absent, precursor and present."""
+    return MarkovModel(name, help, rate, observed_as=(0, 0, 1), ordered=True, binary=True, compared=True)
+
+
+MARKOV = [
+    MarkovModel("mk-er", "A Markov chain with equal rates.", _equal, compared=True),
+    MarkovModel("mk-ard", "A Markov chain with all rates different.", _all_different, compared=True),
+    _precursor("precursor-1", "A trait that needs a hidden precursor, with one rate.", _one_step_rate),
+    _precursor("precursor-2", "The same, with a rate for the precursor and one for the trait.", _two_step_rates),
+]

@@ -1,0 +1,43 @@
+"""What is known of a named model before there are any data."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Values = dict[str, "Tensor"]
+
+
+class Parameter(NamedTuple):
+    name: str
+    value: Callable[["Tensor", Values], "Tensor"]
+    """From its coordinate in the search, and the values of the parameters before it."""
+    starts: tuple[float, ...] = (0.0,)
+    """If there are several, the likelihood is first profiled at each. The last is a moderate value."""
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    """The range of its coordinate."""
+    limits: tuple[float, float] = (-math.inf, math.inf)
+    """The range of its value."""
+
+
+@dataclass(frozen=True)
+class Model:
+    name: str
+    help: str
+    _: KW_ONLY
+    discrete: bool = True
+    """Whether its data are states or weights. If not, they are values."""
+    ordered: bool = False
+    """Whether the order of the states matters to it."""
+    binary: bool = False
+    """Whether it takes only two states."""
+    compared: bool = False
+    """Whether `compare` fits it by default."""
+
+    @property
+    def options(self) -> set[str]:
+        """The arguments of `fit` that it takes."""
+        raise NotImplementedError

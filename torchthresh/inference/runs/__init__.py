@@ -1,0 +1,1 @@
+"""Many fits: on an executor, with a journal, and into a table."""

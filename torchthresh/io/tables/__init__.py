@@ -1,0 +1,1 @@
+"""Reading trait tables."""

@@ -1,0 +1,94 @@
+"""Emissions: the probability of each tip's data, as a function of the trait there."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Counts(NamedTuple):
+    """Binomial data, as `[..., num_tips]` tensors that are both 0 at a missing tip."""
+
+    successes: Tensor
+    failures: Tensor
+
+    def log_factor(self, logit: Tensor) -> Tensor:
+        """The log probability of the counts. `logit` broadcasts with them."""
+        ways = (
+            torch.lgamma(self.successes + self.failures + 1)
+            - torch.lgamma(self.successes + 1)
+            - torch.lgamma(self.failures + 1)
+        )
+        log_sigmoid = torch.nn.functional.logsigmoid
+        return ways + self.successes * log_sigmoid(logit) + self.failures * log_sigmoid(-logit)
+
+    def landmark(self) -> tuple[Tensor, Tensor]:
+        """Where that changes fastest, as a logit, and over what width."""
+        successes, failures = self.successes + 0.5, self.failures + 0.5
+        return (successes / failures).log(), (1 / successes + 1 / failures).sqrt()
+
+
+class Emission(NamedTuple):
+    """For each tip: that its trait plus noise is at a point, or lies in weighted intervals; and perhaps counts."""
+
+    edges: Tensor
+    """`[..., num_tips, pieces + 1]`"""
+    weights: Tensor
+    """`[..., num_tips, pieces]`"""
+    point: Tensor
+    """`[..., num_tips]` NaN where the intervals hold instead."""
+    noise: Tensor
+    """`[..., num_tips]` A variance."""
+    counts: Counts | None = None
+    only_points: bool = False
+    """Whether the observation model never gives an interval."""
+
+    @classmethod
+    def of(
+        cls, lower: Tensor, upper: Tensor, point: Tensor | None, noise: Tensor, counts: Counts | None = None
+    ) -> "Emission":
+        lower, upper, noise = torch.broadcast_tensors(lower, upper, noise)
+        point = torch.full_like(lower, torch.nan) if point is None else point
+        return cls(torch.stack([lower, upper], dim=-1), torch.ones_like(lower)[..., None], point, noise, counts)
+
+    def map(self, function: Callable[[Tensor, int], Tensor]) -> "Emission":
+        """Apply a function to each tensor, which it is given with its number of dimensions after the tips'."""
+        counts = None if self.counts is None else Counts(*(function(part, 0) for part in self.counts))
+        return self._replace(
+            edges=function(self.edges, 1),
+            weights=function(self.weights, 1),
+            point=function(self.point, 0),
+            noise=function(self.noise, 0),
+            counts=counts,
+        )
+
+    def factor(self, x: Tensor) -> Tensor:
+        """`[..., num_tips, points]` The probability or density of the data at each `x`, counts aside.
+
+        A point with no noise has no such function, and gives 1.
+        """
+        noisy = (self.noise > 0)[..., None]
+        sd, edges = torch.where(noisy, self.noise[..., None], 1.0).sqrt(), self.edges[..., None, :]
+        sharp = (edges[..., :-1] < x[..., None]) & (x[..., None] <= edges[..., 1:])
+        shares = sharp.to(x.dtype)
+        if noisy.any():
+            standard = torch.where(
+                edges.isinf(), edges, (edges.nan_to_num(0.0, 0.0, 0.0) - x[..., None]) / sd[..., None]
+            )
+            shares = torch.where(noisy[..., None], normal_mass(standard[..., :-1], standard[..., 1:]), shares)
+        result, at_point = (shares * self.weights[..., None, :]).sum(-1), ~self.point.isnan()[..., None]
+        density = torch.exp(-(((self.point.nan_to_num(0.0)[..., None] - x) / sd) ** 2) / 2) / (
+            sd * math.sqrt(2 * math.pi)
+        )
+        return torch.where(at_point, torch.where(noisy, density, 1.0), result)
+
+
+def normal_mass(lower: Tensor, upper: Tensor) -> Tensor:
+    """The standard normal probability of an interval, to full precision in either tail."""
+    lower, upper = lower.clamp(-40.0, 40.0) / math.sqrt(2), upper.clamp(-40.0, 40.0) / math.sqrt(2)
+    flip = lower + upper < 0
+    return (torch.erfc(torch.where(flip, -upper, lower)) - torch.erfc(torch.where(flip, -lower, upper))).clamp(
+        min=0.0
+    ) / 2

@@ -1,0 +1,1 @@
+"""Pruning with messages held as piecewise polynomials, for any transition density and for jumps alone."""

@@ -1,0 +1,70 @@
+"""What went less than perfectly in a batch, and the warnings that say so."""
+
+import math
+from dataclasses import dataclass, field
+
+from torchthresh.compiled import Flags, Floats, Ints
+from torchthresh.messages import AccuracyWarning, DataWarning, listed, warn
+from torchthresh.pruning.spectral.problem import Task
+
+
+@dataclass
+class Report:
+    task: Task
+    amplification: Floats
+    """For each problem, the most by which a message's errors were magnified, because it was used far below its peak.
+    The tilt keeps this near 1, but for weighted tips and jumps."""
+    failed: bool = False
+    """Whether a possible problem was beyond reach."""
+    blur: float = 0.0
+    """The error that may come from taking very short branches as 0."""
+    blurred: list[str] = field(default_factory=list)
+    conflicts: list[str] = field(default_factory=list)
+    """For one impossible problem, the tips that make it so."""
+
+    def announce(self) -> None:
+        """The wording holds no exact figure, so that Python shows it once however often a sampler comes back."""
+        if self.failed or self.swamped(slice(None)).any():
+            warn(
+                "The likelihood is out of reach at these parameters, and is taken as 0. "
+                "Check the scale of rate, root_mean, root_variance, offset and thresholds. "
+                "For jumps with almost no Brownian part, set rate to 0.",
+                AccuracyWarning,
+            )
+        if self.blur > self.task.tolerance:
+            warn(
+                f"Some branches are too short to resolve, near {listed(self.blurred) or 'the root'}, "
+                "and are taken as 0. "
+                f"The result may be off by up to {_order(self.blur)}. Give a small tip_variance or a smaller "
+                "root_variance, or keep one of each set of nearly identical tips.",
+                AccuracyWarning,
+            )
+        if ((self._errors(slice(None)) > self.task.tolerance) & ~self.swamped(slice(None))).any():
+            warn(
+                "The tips conflict so strongly with each other, or with the parameters, that rounding shows. "
+                "The result may be inexact. Check root_mean and offset, and set very small weights to 0.",
+                AccuracyWarning,
+            )
+
+    def swamped(self, rows: Ints | slice) -> Flags:
+        """Whether rounding may be all that is left of these problems' values, which could then be far too high."""
+        return self._errors(rows) > max(0.01, 100 * self.task.tolerance)
+
+    def _errors(self, rows: Ints | slice) -> Floats:
+        return self.amplification[rows] * max(math.exp(-self.task.cutoff) / 10, 2e-15)
+
+    def warn_if_impossible(self) -> None:
+        if self.conflicts:
+            warn(f"{impossible(self.conflicts)} So there is no posterior.", DataWarning)
+
+
+def impossible(tips: list[str]) -> str:
+    return (
+        f"The data are impossible at {listed(tips)}: tips at distance 0 from each other, or from a fixed root, "
+        "must agree. "
+        "Give those branches a length, or make one of the tips missing."
+    )
+
+
+def _order(error: float) -> str:
+    return f"1e{math.ceil(math.log10(error))}"

@@ -1,0 +1,1 @@
+"""Running a plan with tensor operations, on any device."""

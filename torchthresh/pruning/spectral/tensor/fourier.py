@@ -1,0 +1,176 @@
+"""Run a plan with tensors: the rule whose messages are Fourier series."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchthresh.pruning import passes
+from torchthresh.pruning.passes import Inside, Visit
+from torchthresh.pruning.schedule import Kind, Step, make_schedule
+from torchthresh.pruning.spectral.plan.grids import MIN_SIZE, taper_width
+from torchthresh.pruning.spectral.plan.planner import Plan
+from torchthresh.pruning.spectral.plan.windows import TAPER_MIDPOINT
+from torchthresh.pruning.spectral.report import Report
+from torchthresh.pruning.spectral.tensor import series
+
+BLOCK = MIN_SIZE // 2
+# On a CPU a step's arrays should stay in cache; elsewhere fewer, larger steps are better.
+_CPU_STEP_BLOCKS, _DEVICE_STEP_BLOCKS = 2**11, 2**17
+# Below this exponent a factor is as good as 0, and going further makes slow denormal numbers.
+_LEAST_EXPONENT = -120.0
+
+
+class Memo(NamedTuple):
+    values: Tensor | None
+    """The children's messages on the grid."""
+    branch: Tensor
+    """The branch's factor, over whatever the message was divided by."""
+
+
+class FourierRule:
+    """A `Rule` for one plan. Nothing that it does waits for the device.
+
+    Args:
+        free: The plan's own packed rows. All values come from the plan; if `taped`, results are also made to depend on
+            `free`, through terms that are zero but have the right derivatives of every order.
+    """
+
+    def __init__(self, plan: Plan, free: Tensor, taped: bool) -> None:
+        layout, grids, self.taped, self._device = plan.layout, plan.grids, taped, free.device
+        step_blocks = _CPU_STEP_BLOCKS if free.is_cpu else _DEVICE_STEP_BLOCKS
+        self.schedule = make_schedule(
+            layout.parent, layout.left, layout.right, grids.kind, grids.size // MIN_SIZE, step_blocks
+        )
+        self.reserved = torch.zeros((2, BLOCK), dtype=torch.complex128, device=self._device)
+        self.reserved[1, :1].fill_(1)
+        self._taper_width, self._shape, self._rows = taper_width(plan.task), free.shape, plan.rows
+        self._k = torch.arange(int(grids.size.max()) // 2, dtype=torch.float64, device=self._device)
+        self._decay = -0.5 * self._k**2
+
+        row, slot = np.divmod(self.schedule.order, len(layout.base))
+        self._row, self._constant = self._tensor(row), self._tensor(grids.constant)
+        self._columns = self._tensor(row[:, None] * free.shape[1] + grids.columns[row, :, slot])
+        inputs, self._rates, self._heights = (
+            self._tensor(part[row, :, slot]) for part in (grids.inputs, grids.rates, grids.heights)
+        )
+        self._slope, self._ratio = self._tensor(np.stack([grids.slope[row, slot], layout.ratio[slot]])[..., None])
+        self._variance, self._change = inputs[:, :1], None
+        if taped:
+            given = torch.where(self._rates != 0, free.flatten()[self._columns], 0.0)
+            change = (given - given.detach()) * self._rates
+            inputs, self._change = inputs + change, change[:, :1]
+            self._heights = self._heights * torch.exp(
+                -self._slope * series.box_peak(self._slope, change[:, 1::2], change[:, 2::2])
+            )
+            self._changes = self._by_step(self._change)
+        self._ends, self._step_heights = self._by_step(inputs[:, 1:]), self._by_step(self._heights)
+
+    def pieces(self, step: Step) -> series.Pieces:
+        ends = self._ends[step.slots.start]
+        return series.Pieces(self._slope[step.slots], ends[:, ::2], ends[:, 1::2], self._step_heights[step.slots.start])
+
+    def up(self, step: Step, from_children: Tensor | None) -> tuple[Tensor, Tensor, Memo]:
+        count, values = step.blocks * BLOCK, None
+        if from_children is None:
+            pieces = self.pieces(step)
+            masses = pieces.masses()
+            total = masses.sum(1, keepdim=True)
+            branch = self._branch(step) / total
+            if branch.is_complex():
+                return pieces.series(masses, self._k[:count]) * branch, total[:, 0], Memo(None, branch)
+            return pieces.series(masses, self._k[:count], branch), total[:, 0], Memo(None, branch)
+        arriving = from_children.view(step.arity, -1, count)
+        if step.kind == Kind.ORIGIN:
+            value = 2 * arriving[0].real.sum(-1) - arriving[0, :, 0].real
+            return arriving[0], value, Memo(None, 1 / value[:, None])
+        if step.kind == Kind.FORK:
+            values = series.to_grid(arriving)
+            spectrum = series.from_grid(values[0] * values[1])
+        elif step.kind == Kind.NARROW:
+            spectrum = series.from_grid(series.zoom_to_grid(arriving[0], self._ratio[step.slots]) * self._taper(count))
+        else:
+            ratio = self._ratio[step.slots]
+            spectrum = series.zoom_from_grid(series.to_grid(arriving[0]) * (self._taper(count) * ratio), ratio)
+        total = spectrum[:, :1].real
+        branch = self._branch(step) / total
+        return spectrum * branch, total[:, 0] / (2 * count), Memo(values, branch)
+
+    def descend(self, step: Step, from_parents: Tensor, memo: Memo) -> Tensor:
+        if step.kind == Kind.ORIGIN:
+            return memo.branch.expand(from_parents.shape).to(from_parents.dtype)
+        arrived = from_parents * memo.branch.conj()
+        return series.to_grid(arrived) if step.kind == Kind.FORK else arrived
+
+    def down(self, step: Step, outside: Tensor, memo: Memo) -> Tensor:
+        if memo.values is not None:
+            return series.from_grid(memo.values.flip(0) * outside)
+        if step.kind == Kind.ORIGIN:
+            return outside
+        ratio, taper = self._ratio[step.slots], self._taper(step.blocks * BLOCK)
+        if step.kind == Kind.NARROW:
+            return series.zoom_from_grid(series.to_grid(outside) * taper, ratio)
+        return series.from_grid(series.zoom_to_grid(outside, ratio) * (taper * ratio))
+
+    def log_likelihood(self, inside: Inside) -> Tensor:
+        """`[rows]` The sum of the log factors, and of what the tilt took out."""
+        terms = inside.factors.log()
+        if self._change is not None:
+            terms = terms + (0.5 * self._slope**2 * self._change)[:, 0]
+        return self._constant.index_add(0, self._row, terms)
+
+    def visits(self, inside: Inside, report: Report) -> Iterator[Visit]:
+        """The outside pass, noting in the end how much it found errors to be magnified."""
+        overlaps = []
+        for visit in passes.outside(self, inside.trail):
+            overlaps.append(visit.from_parents[:, 0].real.detach().abs())
+            yield visit
+        worst = self._constant.new_zeros(len(self._constant)).scatter_reduce(
+            0, self._row, torch.cat(overlaps[::-1]), "amax"
+        )
+        report.amplification[self._rows] = worst.cpu().numpy()
+
+    def gradient(self, inside: Inside, report: Report) -> Tensor:
+        """`[rows, columns]` The gradient of the log-likelihood in the packed rows.
+
+        A message obeys the heat equation along its branch, and a tip's bound moves it by the density there.
+        """
+        slopes, zero = torch.zeros_like(self._rates), torch.zeros_like(self._k)
+        powers = torch.stack([self._decay, zero, zero, self._k], dim=1).view(-1, 2)
+        moments = slopes.new_zeros((len(slopes), 2))
+        for step, from_parents, to_parents, outside, _ in self.visits(inside, report):
+            paired = torch.view_as_real(from_parents.conj() * to_parents).flatten(1)
+            moments[step.slots] = paired @ powers[: paired.shape[1]]
+            if step.kind == Kind.TIP:
+                pieces, ends = self.pieces(step), self._ends[step.slots.start]
+                heights = torch.stack([-pieces.height(pieces.lower), pieces.height(pieces.upper)], dim=-1).flatten(1)
+                slopes[step.slots, 1:] = series.evaluate(outside[:, None], ends) * heights / (2 * math.pi)
+        slopes[:, :1] = 2 * moments[:, :1] + self._slope * (self._slope / 2 - 2 * moments[:, 1:])
+        flat = slopes.new_zeros(self._shape.numel())
+        return flat.index_add_(0, self._columns.flatten(), (slopes * self._rates).flatten()).view(self._shape)
+
+    def _branch(self, step: Step) -> Tensor:
+        count = step.blocks * BLOCK
+        factor = (self._variance[step.slots] * self._decay[:count]).clamp_(min=_LEAST_EXPONENT).exp_()
+        if self._change is None:
+            return factor
+        # The tilt stays as it is when the variance changes, which leaves a drift: exp(change (slope + i k)^2 / 2).
+        change = self._changes[step.slots.start]
+        return factor * torch.exp(
+            torch.complex(change * self._decay[:count], change * self._slope[step.slots] * self._k[:count])
+        )
+
+    def _taper(self, count: int) -> Tensor:
+        return series.taper(2 * count, TAPER_MIDPOINT, self._taper_width, self._device)
+
+    def _by_step(self, values: Tensor) -> dict[int, Tensor]:
+        """Each step's rows, by its first slot. One split costs autograd less than a slice for each step."""
+        ranges = [step.slots for step in self.schedule.steps]
+        parts = values.split([each.stop - each.start for each in ranges])
+        return {each.start: part for each, part in zip(ranges, parts, strict=True)}
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(self._device)

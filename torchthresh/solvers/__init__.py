@@ -1,0 +1,1 @@
+"""A solver joins a process and the tips' data to one numerical method. `choice` picks it."""

@@ -1,0 +1,63 @@
+"""A Markov chain on a tree: its likelihood, its posteriors, and draws from it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchthresh.observations.states import Evidence
+from torchthresh.processes.paths import levels
+from torchthresh.pruning.markov import MarkovRule, transition_matrices
+from torchthresh.pruning.topology import topology_of
+from torchthresh.tree import Tree
+
+
+class Chain(NamedTuple):
+    tree: Tree
+    rates: Tensor
+    """`[..., num_hidden, num_hidden]` With 0 on the diagonal."""
+    lengths: Tensor
+    root: Tensor | str
+    seen: Tensor
+    """`[num_hidden, num_states]` 1 where a state of the chain is seen as that state."""
+
+    @property
+    def generator(self) -> Tensor:
+        return self.rates - torch.diag_embed(self.rates.sum(-1))
+
+    def rule(self, evidence: Evidence, batch: torch.Size) -> MarkovRule:
+        weights, states = evidence.weights, evidence.lowest[..., None]
+        if weights is None:
+            allowed = states.isnan() | (states == torch.arange(self.seen.shape[1], device=states.device))
+            weights = allowed.to(states.dtype)
+        factors = weights @ self.seen.T
+        return MarkovRule(topology_of(self.tree), batch, self.generator, self.lengths, factors, self.root_weights)
+
+    def root_weights(self, message: Tensor | None = None) -> Tensor:
+        """Only FitzJohn's rule needs the root's message."""
+        if isinstance(self.root, Tensor):
+            return self.root
+        if self.root == "flat":
+            return torch.full_like(self.seen[:, 0], 1 / len(self.seen))
+        if self.root == "stationary":
+            # Adding a constant to every rate turns "pi Q = 0, and pi sums to 1" into one square system.
+            scaled = self.generator / self.rates.detach().amax((-2, -1), keepdim=True)
+            return torch.linalg.solve_ex(scaled.mT + 1, torch.ones_like(scaled[..., :1]))[0][..., 0].clamp(min=0.0)
+        if message is None:
+            raise ValueError("root='fitzjohn' depends on the data, so it cannot be sampled. Use another root.")
+        return message / message.sum(-1, keepdim=True).clamp(min=1e-300)
+
+    def sample(self, sample_shape: torch.Size, batch: torch.Size) -> Tensor:
+        """`[*sample_shape, *batch, num_tips]` The states that are seen."""
+        shape, size = sample_shape + batch, len(self.seen)
+        root_below = self.root_weights().cumsum(-1)[..., None, :-1]
+        lengths = self.lengths.expand(*batch, -1).movedim(-1, 0)
+        below = transition_matrices(self.generator, lengths).movedim(0, -3).cumsum(-1)[..., :-1]
+        chance = self.lengths.new_empty((*shape, self.tree.num_nodes, 1)).uniform_()
+        states = (root_below < chance).sum(-1)
+        for level in levels(self.tree):
+            here, above = (torch.from_numpy(index).to(states.device) for index in (level, self.tree.parents[level]))
+            start = states[..., above, None, None].expand(*shape, -1, 1, size - 1)
+            rows = below[..., here, :, :].expand(*shape, -1, -1, -1).gather(-2, start)
+            states[..., here] = (rows[..., 0, :] < chance[..., here, :]).sum(-1)
+        return self.seen.argmax(-1)[states[..., : self.tree.num_tips]]

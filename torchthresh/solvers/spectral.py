@@ -1,0 +1,73 @@
+"""The solver for a Gaussian process whose tips are known to lie in intervals."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchthresh.pruning.methods import Spectral
+from torchthresh.pruning.posteriors import Posteriors
+from torchthresh.pruning.spectral.draws import joint_draws
+from torchthresh.pruning.spectral.leave_out import leave_one_out
+from torchthresh.pruning.spectral.likelihood import log_likelihood
+from torchthresh.pruning.spectral.marginals import spectral_posteriors
+from torchthresh.pruning.spectral.problem import Problem, Task
+from torchthresh.pruning.topology import topology_of
+from torchthresh.solvers.base import Solver
+from torchthresh.solvers.bounds import Bounds
+from torchthresh.solvers.evolution import Evolution, Reduced
+
+
+class SpectralSolver(Solver):
+    def __init__(self, evolution: Evolution, reduced: Reduced, bounds: Bounds, method: Spectral) -> None:
+        self.evolution = evolution
+        self.tree = evolution.tree
+        self.reduced = reduced
+        self.bounds = bounds
+        self.method = method
+        self.centre, self.stretch, self.noise = reduced.mean, reduced.stretch, evolution.noise(reduced)
+        self.log_factors = bounds.log_factors
+
+    def source(self) -> tuple[Task, Problem]:
+        return self._task(pendants=False), self._problem(pendants=False)
+
+    def log_likelihood(self) -> Tensor:
+        return log_likelihood(*self.source())
+
+    def posteriors(self, noisy: bool) -> Posteriors:
+        pendants = self._has_pendants and not noisy
+        return self._posteriors(pendants)._replace(first_node=self._first_node(pendants))
+
+    def draws(self, count: int) -> Tensor:
+        pendants = self._has_pendants
+        return joint_draws(self._task(pendants), self._problem(pendants), count)[..., self._first_node(pendants) :]
+
+    def leave_one_out(self) -> Tensor | None:
+        return leave_one_out(*self.source())
+
+    @cached_property
+    def _has_pendants(self) -> bool:
+        """With noise, a tip's liability is not what is observed. That becomes a *pendant*: a new tip below it."""
+        return self.noise.requires_grad or bool(self.noise.any())
+
+    def _posteriors(self, pendants: bool) -> Posteriors:
+        return spectral_posteriors(replace(self._task(pendants), posterior=True), self._problem(pendants))
+
+    def _first_node(self, pendants: bool) -> int:
+        """Where the tree's own nodes start among the problem's."""
+        return self.tree.num_tips if pendants else 0
+
+    def _task(self, pendants: bool) -> Task:
+        return Task(topology_of(self.tree, pendants), self.method.tolerance, self.method.executor == "auto")
+
+    def _problem(self, pendants: bool) -> Problem:
+        num_tips = self.tree.num_tips
+        variance = self.reduced.variance
+        log_scale = self.reduced.log_scale
+        if pendants:
+            variance = pad(variance, (num_tips, 0))
+            log_scale = None if log_scale is None else torch.cat([log_scale[..., :num_tips], log_scale], dim=-1)
+        variance = variance + pad(self.noise, (0, variance.shape[-1] - num_tips))
+        return Problem(variance, self.bounds.lower, self.bounds.upper, log_scale, self.bounds.cuts, self.bounds.weights)
