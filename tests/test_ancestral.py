@@ -51,6 +51,7 @@ def test_noise_stands_between_a_tip_and_its_liability(method):
 
 
 @given(trees(), st.sampled_from([0.0, 0.5, 1e3]), st.sampled_from([0.0, 1.0, 8.0]), st.data())
+@pytest.mark.slow
 def test_state_probabilities_are_likelihood_ratios(method, tree, root_variance, alpha, data):
     options = {
         "process": tt.OrnsteinUhlenbeck(alpha, 0.2),
@@ -118,6 +119,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_joint_draws_reproduce_the_marginals(case, method):
     tree, options, y = CASES[case]
     posterior = tt.AncestralPosterior(tree, **options, method=method)(y)

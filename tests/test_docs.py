@@ -16,7 +16,7 @@ import torchthresh as tt
 from torchthresh.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```(python|console)\n(.*?)```", re.DOTALL)
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torchthresh.FitWarning", "ignore::FutureWarning", "ignore::UserWarning:arviz"
@@ -34,6 +34,7 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_a_page_runs(page):
     names = {"tt": tt, "torch": torch, "pyro": pyro, "dist": pyro.distributions}
     for kind, text in BLOCK.findall(page.read_text("utf-8")):
@@ -63,6 +64,7 @@ EXTRA = {
 
 @pytest.mark.parametrize("from_files", [False, True])
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("[a-z]*.py")), ids=lambda script: script.stem)
+@pytest.mark.slow
 def test_an_example_runs(script, from_files, monkeypatch):
     tree = tt.simulate_tree(20, seed=1)
     Path("tree.nwk").write_text(tree.to_newick())
@@ -84,6 +86,7 @@ def test_an_example_runs(script, from_files, monkeypatch):
         ("recovery.py variance-gamma", "rate"),
     ],
 )
+@pytest.mark.slow
 def test_a_benchmark_runs(command, last):
     script, *arguments = command.split()
     done = subprocess.run(

@@ -85,6 +85,7 @@ def test_names_stay_text_in_every_output(run, suffix, start):
     close(float(tips[0].annotations.get_value("mean")), mean)
 
 
+@pytest.mark.slow
 def test_compare_over_all_columns_in_two_processes(run):
     serial = json.loads(run("compare FILES --all-traits --models threshold,mk-er --json").out)["results"]
     printed = run("compare FILES --all-traits --models threshold,mk-er --jobs 2 -o all.json")
@@ -95,6 +96,7 @@ def test_compare_over_all_columns_in_two_processes(run):
     assert "*" in run("compare FILES --trait wings --models threshold,mk-er").out.splitlines()[4]
 
 
+@pytest.mark.slow
 def test_regress(run):
     printed = run("regress FILES --trait wings --covariate x --samples 100 --warmup 30 --seed 1").out
     assert all(word in printed for word in ("Normal(0, 2.5)", "r_hat", "ess", "Wrote wings_posterior.png"))
@@ -177,6 +179,7 @@ def test_help_does_not_import_torch():
         assert not re.search(r"\| +torch$", done.stderr, re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_with_nowhere_to_cache_it_compiles_and_says_so(tmp_path):
     """A file stands where each cache folder would go, which stops even the superuser."""
     shutil.copytree(Path(tt.__file__).parent, tmp_path / "torchthresh", ignore=shutil.ignore_patterns("__pycache__"))

@@ -43,6 +43,7 @@ def test_against_enumeration(tree, root):
     close(posterior.state_probs[:, 1], posterior.hidden_probs[:, 2], 1e-12)
 
 
+@pytest.mark.slow
 def test_sample_frequencies():
     model = tt.PhyloMarkov(THREE, tensor(np.stack([Q, 3 * Q])), "stationary")
     draws, expected = model.sample((50_000,)), model.log_prob(patterns(3, 3)[:, None]).exp()

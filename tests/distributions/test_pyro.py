@@ -96,6 +96,7 @@ def test_bad_arguments_are_named(make, message):
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
 @pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.slow
 def test_nuts(jit):
     chain = MCMC(NUTS(pyro.condition(model, {"y": Y}), jit_compile=jit), 400, 100, disable_progbar=True)
     chain.run()
@@ -103,6 +104,7 @@ def test_nuts(jit):
     close([draws.mean(), draws.std()], [MEAN, SD], 0.06)
 
 
+@pytest.mark.slow
 def test_vectorised_svi_under_a_plate():
     def traits(y):
         with pyro.plate("traits", 3, subsample_size=2) as chosen:

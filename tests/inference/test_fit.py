@@ -78,6 +78,7 @@ def test_intervals_do_not_depend_on_the_unit_of_time():
 
 @pytest.mark.filterwarnings("ignore::torchthresh.FitWarning", "ignore::torchthresh.DataWarning")
 @pytest.mark.parametrize("character", ["3", "19", "27"])
+@pytest.mark.slow
 def test_a_model_is_never_below_the_one_it_contains(shared, character):
     folder = shared / "data/penguin_morphology"
     tree = tt.read_tree(folder / "tree.nwk")
@@ -135,6 +136,7 @@ def test_a_continuous_regression_is_generalised_least_squares():
         ("jump", tt.GaussianJumps(1.0, 1.0, 0.2), {"jump_rate": 1.0, "rate": 0.2, "jump_share": 1 / 1.2}),
     ],
 )
+@pytest.mark.slow
 def test_simulated_parameters_are_recovered(model, process, truth):
     tree = tt.simulate_tree(300 if model == "jump" else 1000, seed=2)
     y = (tt.PhyloTrait if model == "jump" else tt.PhyloThreshold)(tree, process).sample()
@@ -175,6 +177,7 @@ def test_the_correlation_likelihood_is_the_joint_one():
     close(found.log_likelihood, math.log(box) + stats.multivariate_normal(np.full(4, mean), rate * cov).logpdf(x), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_correlation_is_recovered():
     tree = tt.simulate_tree(400, seed=4)
     x, own = tt.PhyloNormal(tree).sample((2,))
@@ -245,6 +248,7 @@ def test_compare():
 
 
 @pytest.mark.parametrize("name", ["sunfish", "liolaemid", "benchmark839", "mammals"])
+@pytest.mark.slow
 def test_the_peers_fits(shared, name):
     tree, traits = load(shared, name)
     cases = [case for case in json.loads((shared / "reference/peers.json").read_text())["fits"] if case["data"] == name]
@@ -260,6 +264,7 @@ def test_the_peers_fits(shared, name):
             close(tt.fit(tree, y, case["model"], root=case.get("root")).log_likelihood, case["log_likelihood"], 1e-3)
 
 
+@pytest.mark.slow
 def test_the_largest_tree(shared, method):
     tree, traits = load(shared, "zanne_woodiness")
     close(

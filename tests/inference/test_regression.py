@@ -18,6 +18,7 @@ PRIOR = {"intercept": dist.Normal(0.0, 1.0)}
 
 
 @pytest.mark.parametrize("sampler", ["nuts", "importance"])
+@pytest.mark.slow
 def test_regress_matches_quadrature(sampler):
     posterior = tt.regress(STAR, Y, priors=PRIOR, method=sampler, num_samples=300, seed=1)
     row = posterior.summary().loc["root_mean"]
@@ -75,6 +76,7 @@ def test_arviz_loo_is_the_exact_one():
 
 
 @pytest.mark.parametrize("case", [0, 1])
+@pytest.mark.slow
 def test_mcmcglmm_posteriors_from_a_slope_of_the_wrong_sign(shared, case):
     theirs = json.loads((shared / "reference/peers.json").read_text())["regressions"][case]
     tree = tt.read_tree(shared / "data/benchmark839/tree.nwk")

@@ -112,6 +112,7 @@ def on_three(law, rate, root, a, b, c, kinks, moment=0):
 @pytest.mark.parametrize("law", LEVY)
 @pytest.mark.parametrize("rate", [0.5, 0.0])
 @pytest.mark.parametrize("root", [0.0, 0.3])
+@pytest.mark.slow
 def test_levy_thresholds(law, rate, root):
     tips = lambda p, x: p.cdf(0.6 - x) - p.cdf(-x), lambda p, x: p.cdf(-x), lambda p, x: 1 - p.cdf(0.6 - x)
     expected, first = (on_three(law, rate, root, *tips, [0, 0.6], moment) for moment in (0, 1))
@@ -290,6 +291,7 @@ def normal(x, t, rate):
         tt.Censored(-0.5, 0.5),
     ],
 )
+@pytest.mark.slow
 def test_a_users_brownian_motion_is_the_built_in_one(observation):
     tree = tt.Tree.from_newick("(((a:1e-4,b:2e-4):0.4,c:0,d:0.3):1e-6,((e:0.7):0.1,f:0.25):0.35);")
     options = {"observation": observation, "root": Normal(tensor(0.1), 0.5)}
@@ -315,6 +317,7 @@ def test_censoring_against_slow_pruning():
     close([posterior.log_likelihood, posterior.mean[6], posterior.variance[6]], [slow.log_likelihood, *slow.moments(6)])
 
 
+@pytest.mark.slow
 def test_heavy_tails():
     def cauchy(t):
         return stats.cauchy(scale=t)
@@ -350,6 +353,7 @@ SIMULATED = {
 
 
 @pytest.mark.parametrize("case", SIMULATED)
+@pytest.mark.slow
 def test_sample_frequencies(case):
     tree = tt.simulate_tree(24, seed=1)
     model = tt.PhyloTrait(tree, *SIMULATED[case], method=tt.Spectral(1e-4), validate_args=False)
@@ -444,6 +448,7 @@ def test_no_value_raises_without_validation(case):
     assert result.isnan()
 
 
+@pytest.mark.slow
 def test_a_faint_brownian_part_is_right_or_reported():
     tree = tt.simulate_tree(30, seed=1)
     y = tt.PhyloThreshold(tree).sample()

@@ -62,6 +62,7 @@ def numeric_jacobian(function, x, step=1e-4):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.slow
 def test_gradcheck(method, weighted):
     assert gradcheck(everything(method, weighted), parameters(), check_forward_ad=True, check_batched_grad=True)
     assert gradgradcheck(everything(method, weighted), parameters(), fast_mode=True)

@@ -170,6 +170,7 @@ def test_polytomies_resolve_any_way(method):
     close(torch.stack(values), values[0].item(), 1e-7)
 
 
+@pytest.mark.slow
 def test_sample_frequencies():
     process = tt.OrnsteinUhlenbeck(0.8, 0.2, 1.5)
     model = tt.PhyloThreshold(

@@ -89,5 +89,6 @@ def test_fourth_order_convergence(shared, rule):
     assert errors[1] < errors[0] * 8.0**-4 * (math.log(640) / math.log(80)) ** 2.5
 
 
+@pytest.mark.slow
 def test_gaussian_kernel_on_liolaemid(shared):
     close(published(shared, "liolaemid", "parity_mode", tt.GaussianKernel(400)), -65.740900904, 1e-3)

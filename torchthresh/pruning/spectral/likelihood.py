@@ -5,6 +5,7 @@ tracer can freeze it. Every derivative is itself such a function, so all orders 
 plan's messages at a time.
 """
 
+import inspect
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
@@ -153,6 +154,10 @@ class _Value(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, dims: tuple[int | None, ...], task: Task, eager: bool, *tensors: Any) -> tuple[Any, Any]:
         return _Value.apply(task, eager, *_batch_first(info.batch_size, dims[2:], tensors)), (0, 0)
+
+
+# Torch inspects `forward` at every call, which is a tenth of the time on a small tree unless the answer is at hand.
+_Value.forward.__signature__ = inspect.signature(_Value.forward)  # type: ignore[attr-defined]
 
 
 class _Derivative(torch.autograd.Function):
