@@ -2,7 +2,11 @@
 draws.
 
 Each replicate draws a tree, the parameters from their priors, and an ordered trait with a continuous and a categorical
-covariate. Exits 1 if any parameter's ranks are not uniform at the 1% level, allowing for the number of tests.
+covariate.
+
+The size and the rule are fixed: 300 replicates, each with its own seed; and for each parameter, a chi-squared test of
+its ranks in 10 bins. The check fails, and exits 1, if any p-value is below 0.01 over the number of parameters. So a right
+sampler fails one time in a hundred. Adding replicates after a failure would void that.
 """
 
 import argparse
@@ -21,6 +25,7 @@ from scipy import stats
 import torchthresh as tt
 
 TIPS, KEPT, BINS = 50, 39, 10
+REPLICATES, FIRST_SEED, LEVEL = 300, 1000, 0.01
 
 
 def set_up():
@@ -72,13 +77,14 @@ def replicate(seed, method):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=REPLICATES, help="any other number is only a trial run")
     parser.add_argument("--method", default="nuts", choices=["nuts", "importance"])
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()
     with ProcessPoolExecutor(options.jobs, get_context("spawn"), set_up) as pool:
         methods, ranks = zip(
-            *pool.map(partial(replicate, method=options.method), range(options.replicates)), strict=True
+            *pool.map(partial(replicate, method=options.method), range(FIRST_SEED, FIRST_SEED + options.replicates)),
+            strict=True,
         )
     print(
         f"{len(ranks)} replicates, {methods.count(options.method)} of them by {options.method}. Ranks in {BINS} bins:"
@@ -88,7 +94,7 @@ def main():
         counts = np.bincount([each[name] * BINS // (KEPT + 1) for each in ranks], minlength=BINS)
         p_values.append(stats.chisquare(counts).pvalue)
         print(f"{name:15}{counts}  p = {p_values[-1]:.3f}")
-    return int(min(p_values) < 0.01 / len(p_values))
+    return int(min(p_values) < LEVEL / len(p_values))
 
 
 if __name__ == "__main__":
