@@ -5,8 +5,8 @@ Each replicate draws a tree, the parameters from their priors, and an ordered tr
 covariate.
 
 The size and the rule are fixed: 300 replicates, each with its own seed; and for each parameter, a chi-squared test of
-its ranks in 10 bins. The check fails, and exits 1, if any p-value is below 0.01 over the number of parameters. So a right
-sampler fails one time in a hundred. Adding replicates after a failure would void that.
+its ranks in 10 bins. The check fails, and exits 1, if any p-value is below 0.01 over the number of parameters. So a
+right sampler fails one time in a hundred. Adding replicates after a failure would void that.
 """
 
 import argparse

@@ -121,6 +121,53 @@ class Slow:
         return mean, self.weights[node] @ (self.x - mean) ** 2
 
 
+class InLogs:
+    """Pruning by the trapezoid rule on one even grid, wholly in logarithms, so that no tail is lost.
+
+    `step(node, change)` is the log density of a branch's change, and `tip(i, x)` the log probability of tip i's data
+    from a parent at x. The root is fixed.
+    """
+
+    def __init__(self, tree, step, tip, root, low, high, spacing):
+        below = math.ceil((root - low) / spacing)
+        self.x = x = root + spacing * np.arange(-below, math.ceil((high - root) / spacing) + 1)
+        offsets, last = spacing * np.arange(1 - len(x), len(x)), tree.num_nodes - 1
+        own, sent, kernels = np.zeros((tree.num_nodes, len(x))), {}, {}
+        for node in range(last):
+            if node >= tree.num_tips:
+                values = step(node, offsets) + math.log(spacing)
+                kernels[node] = linalg.toeplitz(values[len(x) - 1 :: -1], values[len(x) - 1 :])
+            sent[node] = tip(node, x) if node < tree.num_tips else special.logsumexp(kernels[node] + own[node], axis=1)
+            own[tree.parents[node]] += sent[node]
+        self.log_likelihood = own[last, below]
+        outside = {last: np.where(np.arange(len(x)) == below, 0.0, -np.inf)}
+        for node in reversed(range(tree.num_tips, last)):
+            above = outside[tree.parents[node]] + own[tree.parents[node]] - sent[node]
+            outside[node] = special.logsumexp(kernels[node] + above[:, None], axis=0)
+        self.weights = {node: special.softmax(each + own[node]) for node, each in outside.items()}
+
+    @classmethod
+    def threshold(cls, tree, weights, root, rate=1.0, spacing=0.05):
+        """Two states under Brownian motion."""
+        sd, reach = np.sqrt(rate * tree.branch_lengths), 7 * math.sqrt(rate * tree.height)
+
+        def tip(i, x):
+            return special.logsumexp(special.log_ndtr(x[:, None] / sd[i] * [-1, 1]), b=np.asarray(weights[i]), axis=1)
+
+        def step(node, change):
+            return stats.norm.logpdf(change, 0, sd[node])
+
+        return cls(tree, step, tip, root, min(root, 0) - reach, max(root, 0) + reach, spacing)
+
+    moments = Slow.moments
+
+
+def misread(y, error):
+    """Weights for binary states that are each wrong with this chance."""
+    y = torch.as_tensor(y, dtype=torch.float64)[..., None]
+    return torch.where(y.isnan(), 1.0, torch.where(y == torch.arange(2), 1 - error * torch.ones_like(y), error))
+
+
 def one_hot(y, num_states=2):
     y = torch.as_tensor(y, dtype=torch.float64)[..., None]
     return (y.isnan() | (y == torch.arange(num_states))).double()

@@ -104,7 +104,7 @@ class DiscreteDistribution(PhyloDistribution):
         weight for its state. So 1 and 0 say which states a tip may have, and all 1 is a missing tip.
 
         Args:
-            weights: `[..., num_tips, num_states]` At least 0. They are data, and have no gradient.
+            weights: `[..., num_tips, num_states]` At least 0. They may depend on parameters, such as a rate of error.
         """
         return self._score(weights, weighted=True)
 
@@ -145,8 +145,6 @@ class DiscreteDistribution(PhyloDistribution):
                 f"weights must end in {shape}, a row for each tip and a column for each state, "
                 f"not {tuple(weights.shape)}."
             )
-        if weights.requires_grad:
-            raise ValueError("weights are data, and have no gradient. Detach them, or model errors with tip_variance.")
         if self._validate_args:
             NONNEGATIVE.check("weights", torch.where(weights.isnan().all(-1, keepdim=True), 1.0, weights))
         return Evidence.of_weights(weights)

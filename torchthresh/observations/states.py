@@ -44,7 +44,7 @@ class Evidence(NamedTuple):
     def of_weights(cls, weights: Tensor) -> "Evidence":
         """A tip whose weights are all NaN is missing, and one whose weights are all 0 is impossible."""
         weights = torch.where(weights.isnan().all(-1, keepdim=True), 1.0, weights)
-        allowed, largest = (weights > 0).to(torch.int64), weights.amax(-1)
+        allowed, largest = (weights > 0).to(torch.int64), weights.detach().amax(-1)
         lowest, highest = allowed.argmax(-1), weights.shape[-1] - 1 - allowed.flip(-1).argmax(-1)
         lowest, highest = (torch.where(largest > 0, state, -1).to(weights.dtype) for state in (lowest, highest))
         largest = torch.where(largest > 0, largest, 1.0)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchthresh.arguments import Domain, Placement
+from torchthresh.processes.increments import Increment
 from torchthresh.tree import Tree
 
 
@@ -88,6 +89,10 @@ class LevyProcess(Process, ABC):
     @abstractmethod
     def _draw(self, lengths: Tensor, **parameters: Tensor) -> Tensor:
         """The sum of the jumps on each branch. `lengths` has the full shape."""
+
+    @abstractmethod
+    def _increment(self, duration: float, variance: float, **parameters: float) -> Increment:
+        """The change along one branch, whose Brownian part has this variance."""
 
     _infinitely_many: ClassVar[bool] = False
     """Whether every branch has endless small jumps, rather than a chance of none."""

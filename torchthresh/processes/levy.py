@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchthresh.arguments import NONNEGATIVE, POSITIVE, Domain, Value
 from torchthresh.processes.base import LevyProcess
+from torchthresh.processes.increments import Increment, exponential_jumps, gamma_jumps, normal_jumps
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,9 @@ class GaussianJumps(LevyProcess):
 
     def _jump_size(self, **parameters: Tensor) -> Tensor:
         return parameters["jump_sd"]
+
+    def _increment(self, duration: float, variance: float, **parameters: float) -> Increment:
+        return normal_jumps(parameters["jump_rate"] * duration, parameters["jump_sd"] ** 2, variance)
 
     def _draw(self, lengths: Tensor, **parameters: Tensor) -> Tensor:
         return (
@@ -81,6 +85,14 @@ class ExponentialJumps(LevyProcess):
     def _jump_size(self, **parameters: Tensor) -> Tensor:
         return torch.minimum(parameters["up_mean"], parameters["down_mean"])
 
+    def _increment(self, duration: float, variance: float, **parameters: float) -> Increment:
+        parts = [
+            exponential_jumps(sign, parameters[f"{way}_rate"] * duration, parameters[f"{way}_mean"])
+            for way, sign in (("up", 1.0), ("down", -1.0))
+            if parameters[f"{way}_rate"] > 0
+        ]
+        return Increment(None, tuple(parts))
+
     def _draw(self, lengths: Tensor, **parameters: Tensor) -> Tensor:
         up, down = (
             parameters[f"{way}_mean"] * _gamma(torch.poisson(parameters[f"{way}_rate"] * lengths))
@@ -113,6 +125,11 @@ class VarianceGamma(LevyProcess):
 
     def _jump_size(self, **parameters: Tensor) -> Tensor:
         return (parameters["jump_variance"] * parameters["kappa"] / 2).sqrt()
+
+    def _increment(self, duration: float, variance: float, **parameters: float) -> Increment:
+        """The jumps up and the jumps down are independent gamma variables."""
+        shape, scale = duration / parameters["kappa"], math.sqrt(parameters["jump_variance"] * parameters["kappa"] / 2)
+        return Increment(None, tuple(gamma_jumps(sign, shape, scale) for sign in (1.0, -1.0) if scale > 0))
 
     def _draw(self, lengths: Tensor, **parameters: Tensor) -> Tensor:
         clock = parameters["kappa"] * _gamma(lengths / parameters["kappa"])

@@ -34,7 +34,9 @@ class Solver(ABC):
 
     def draws(self, count: int) -> Tensor:
         """`[..., count, num_nodes]`"""
-        raise NotImplementedError("Joint draws need a Gaussian process, with no counts, under the default method.")
+        raise NotImplementedError(
+            "Joint draws need the default method, and a Gaussian process or one with a Brownian part."
+        )
 
     def leave_one_out(self) -> Tensor | None:
         """`[..., num_tips]` Each tip's log probability given the others, if there is a quicker way than refitting."""

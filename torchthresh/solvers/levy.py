@@ -14,7 +14,9 @@ from torchthresh.processes import LevyProcess
 from torchthresh.processes.paths import path_sums
 from torchthresh.pruning.methods import Spectral
 from torchthresh.pruning.posteriors import Posteriors
-from torchthresh.pruning.spectral.levy import Jumps, levy_log_likelihood
+from torchthresh.pruning.spectral.draws import joint_draws
+from torchthresh.pruning.spectral.jumps import Jumps
+from torchthresh.pruning.spectral.levy import levy_log_likelihood
 from torchthresh.pruning.spectral.marginals import spectral_posteriors
 from torchthresh.pruning.spectral.problem import FULL_CUTOFF, Problem
 from torchthresh.solvers.base import Solver
@@ -35,19 +37,25 @@ class LevySolver(SpectralSolver):
             # The spectrum of a logistic likelihood falls like a Gaussian's at first, and in the end like exp(-pi k).
             self.noise = (4 / (counts.successes + counts.failures)).clamp(max=2 * math.pi**2 / FULL_CUTOFF)
 
-    def log_likelihood(self) -> Tensor:
-        pendants = self.counts is not None
+    def draws(self, count: int) -> Tensor:
+        pendants = self._has_pendants
         batch, problem, jumps = self._flattened(pendants)
+        draws = joint_draws(self._task(pendants), problem, count, jumps)
+        return draws.view(*batch, count, -1)[..., self._first_node(pendants) :]
+
+    leave_one_out = Solver.leave_one_out
+
+    def _value(self, weights_move: bool) -> Tensor:
+        pendants = self.counts is not None
+        batch, problem, jumps = self._flattened(pendants, weights_move)
         return levy_log_likelihood(self._task(pendants), problem, jumps).view(batch)
 
-    draws, leave_one_out = Solver.draws, Solver.leave_one_out
-
     def _posteriors(self, pendants: bool) -> Posteriors:
-        batch, problem, jumps = self._flattened(pendants)
+        batch, problem, jumps = self._flattened(pendants, self._weights_move)
         return spectral_posteriors(replace(self._task(pendants), posterior=True), problem, jumps)._replace(batch=batch)
 
-    def _flattened(self, pendants: bool) -> tuple[torch.Size, Problem, Jumps]:
-        problem, evolution = self._problem(pendants), self.evolution
+    def _flattened(self, pendants: bool, weights_move: bool = False) -> tuple[torch.Size, Problem, Jumps]:
+        problem, evolution = self._problem(pendants, weights_move), self.evolution
         batch = batch_of(*problem, *evolution.parameters.values(), evolution.root_mean)
         flat = partial(as_rows, batch=batch)
         with torch.no_grad():

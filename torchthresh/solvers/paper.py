@@ -39,7 +39,7 @@ class PaperSolver(SpectralSolver):
 
     def _check(self, value: Tensor) -> None:
         with torch.no_grad():
-            exact = super().log_likelihood()
+            exact = self._value(weights_move=False)
         if not torch._is_all_true(((value - exact).abs() <= _COARSE) | (value == exact) | exact.isnan()):
             warn(
                 f"{self.rule} is too coarse for this tree's branches, or its grids too narrow for these data: the "

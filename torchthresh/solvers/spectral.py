@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchthresh.pruning.methods import Spectral
-from torchthresh.pruning.posteriors import Posteriors
+from torchthresh.pruning.posteriors import Posteriors, moves
 from torchthresh.pruning.spectral.draws import joint_draws
 from torchthresh.pruning.spectral.leave_out import leave_one_out
 from torchthresh.pruning.spectral.likelihood import log_likelihood
 from torchthresh.pruning.spectral.marginals import spectral_posteriors
-from torchthresh.pruning.spectral.problem import Problem, Task
+from torchthresh.pruning.spectral.problem import LEAST_WEIGHT, Problem, Task
 from torchthresh.pruning.topology import topology_of
 from torchthresh.solvers.base import Solver
 from torchthresh.solvers.bounds import Bounds
@@ -34,7 +34,14 @@ class SpectralSolver(Solver):
         return self._task(pendants=False), self._problem(pendants=False)
 
     def log_likelihood(self) -> Tensor:
-        return log_likelihood(*self.source())
+        value = self._value(self._weights_move)
+        weights = self.bounds.weights
+        if not self._weights_move or weights is None or torch._is_all_true(weights != 0):
+            return value
+        # Weights of 0 were raised a little to give them a gradient, which could make impossible data possible.
+        with torch.no_grad():
+            exact = self._value(weights_move=False).detach()
+        return value - value.detach().nan_to_num(0.0, 0.0, 0.0) + exact
 
     def posteriors(self, noisy: bool) -> Posteriors:
         pendants = self._has_pendants and not noisy
@@ -52,8 +59,21 @@ class SpectralSolver(Solver):
         """With noise, a tip's liability is not what is observed. That becomes a *pendant*: a new tip below it."""
         return self.noise.requires_grad or bool(self.noise.any())
 
+    @cached_property
+    def _weights_move(self) -> bool:
+        """Under a tracer or a transform there is no telling, so they may."""
+        weights = self.bounds.weights
+        if weights is None:
+            return False
+        return moves(weights) or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()
+
+    def _value(self, weights_move: bool) -> Tensor:
+        return log_likelihood(self._task(pendants=False), self._problem(False, weights_move))
+
     def _posteriors(self, pendants: bool) -> Posteriors:
-        return spectral_posteriors(replace(self._task(pendants), posterior=True), self._problem(pendants))
+        return spectral_posteriors(
+            replace(self._task(pendants), posterior=True), self._problem(pendants, self._weights_move)
+        )
 
     def _first_node(self, pendants: bool) -> int:
         """Where the tree's own nodes start among the problem's."""
@@ -62,7 +82,7 @@ class SpectralSolver(Solver):
     def _task(self, pendants: bool) -> Task:
         return Task(topology_of(self.tree, pendants), self.method.tolerance, self.method.executor == "auto")
 
-    def _problem(self, pendants: bool) -> Problem:
+    def _problem(self, pendants: bool, weights_move: bool = False) -> Problem:
         num_tips = self.tree.num_tips
         variance = self.reduced.variance
         log_scale = self.reduced.log_scale
@@ -70,4 +90,9 @@ class SpectralSolver(Solver):
             variance = pad(variance, (num_tips, 0))
             log_scale = None if log_scale is None else torch.cat([log_scale[..., :num_tips], log_scale], dim=-1)
         variance = variance + pad(self.noise, (0, variance.shape[-1] - num_tips))
-        return Problem(variance, self.bounds.lower, self.bounds.upper, log_scale, self.bounds.cuts, self.bounds.weights)
+        lower, upper, cuts, weights, _ = self.bounds
+        if weights is None or not weights_move:
+            return Problem(variance, lower, upper, log_scale, cuts, weights if weights is None else weights.detach())
+        weights = weights + (weights == 0).to(weights.dtype) * LEAST_WEIGHT
+        lower, upper = torch.full_like(lower, -torch.inf), torch.full_like(upper, torch.inf)
+        return Problem(variance, lower, upper, log_scale, cuts, weights.detach(), weights)

@@ -1,7 +1,8 @@
 """Exact joint draws from the posterior, from the root down.
 
 Given its parent, a slot's angle has a Gaussian density times the messages from below. The tilt makes those peak where
-the posterior is, so rejection sampling from the Gaussian accepts within a few tries.
+the posterior is, so rejection sampling from the Gaussian accepts within a few tries. Where there is no tilt to do
+that, direct pruning draws instead.
 """
 
 import math
@@ -13,31 +14,51 @@ from torch import Tensor
 
 from torchthresh.compiled import Floats, Ints, compiled
 from torchthresh.pruning.schedule import Kind
+from torchthresh.pruning.spectral.jumps import Jumps
 from torchthresh.pruning.spectral.likelihood import make_planner
 from torchthresh.pruning.spectral.messages import host_messages
 from torchthresh.pruning.spectral.plan.grids import Grids
 from torchthresh.pruning.spectral.plan.windows import Layout
 from torchthresh.pruning.spectral.problem import Problem, Task
+from torchthresh.pruning.spectral.rescue import Row, rescue, rows_of
 
 _TIP, _FORK, _WIDEN, _NARROW = (int(kind) for kind in (Kind.TIP, Kind.FORK, Kind.WIDEN, Kind.NARROW))
 _MAX_TRIES = 10**7
+# A message that is used this far below its peak would have about as many proposals rejected.
+_WORST_ODDS = 1e3
 
 
-def joint_draws(task: Task, problem: Problem, count: int) -> Tensor:
+def joint_draws(task: Task, problem: Problem, count: int, jumps: Jumps | None = None) -> Tensor:
     """`[*batch, count, num_nodes]` Made on the host. NaN if a problem has no posterior."""
-    packed = problem.pack()
-    planner = make_planner(replace(task, posterior=True), packed)
+    packed, task = problem.pack(), replace(task, posterior=True)
+    planner = make_planner(task, packed) if jumps is None else jumps.planner(task, packed)
+    report = planner.report
     generator = np.random.default_rng(torch.randint(2**62, (2,), device="cpu").tolist())
     draws = np.full((len(planner.fallback), count, len(task.topology.slot)), np.nan)
     for plan in planner:
-        layout, grids, stored = plan.layout, plan.grids, host_messages(plan, planner.report, "inside")
-        slots, ratio = layout.position[task.topology.slot], layout.ratio
+        if jumps is not None:
+            report.amplification[plan.rows] = np.inf
+            continue
+        if planner.untilted:
+            host_messages(plan, report, "outside")
+            report.amplification[plan.rows[~(report.amplification[plan.rows] < _WORST_ODDS)]] = np.inf
+        layout, grids, stored = plan.layout, plan.grids, host_messages(plan, report, "inside")
+        slots, swamped = layout.position[task.topology.slot], report.swamped()
         for b, row in enumerate(plan.rows):
-            angles = _draw(layout, ratio, grids, b, stored.coefficients, stored.places[b], count, generator)
-            draws[row] = grids.shift[b, slots] + angles[:, grids.anchor[b, slots]] / grids.unit[b, slots]
-            planner.report.failed |= bool(np.isnan(angles).any())
-    planner.report.announce()
-    planner.report.warn_if_impossible()
+            if not swamped[row]:
+                angles = _draw(layout, layout.ratio, grids, b, stored.coefficients, stored.places[b], count, generator)
+                draws[row] = grids.shift[b, slots] + angles[:, grids.anchor[b, slots]] / grids.unit[b, slots]
+                report.amplification[row] = np.inf if np.isnan(angles).any() else report.amplification[row]
+
+    def attempt(index: int, row: Row) -> None:
+        passes = row.solved().passes
+        if passes.log_likelihood > -np.inf:
+            draws[index] = passes.draws(count, generator)[:, task.topology.slot]
+
+    if planner.untilted:
+        rescue(report, rows_of(task, packed, jumps, np.flatnonzero(report.doubtful())), attempt)
+    report.announce()
+    report.warn_if_impossible()
     return torch.from_numpy(draws).view(*packed.free.shape[:-1], *draws.shape[1:]).to(packed.free.device)
 
 

@@ -18,8 +18,9 @@ from torchthresh.pruning.schedule import Kind
 from torchthresh.pruning.spectral.likelihood import log_likelihood, make_planner
 from torchthresh.pruning.spectral.messages import host_messages
 from torchthresh.pruning.spectral.plan.planner import Plan
-from torchthresh.pruning.spectral.problem import Problem, Task
+from torchthresh.pruning.spectral.problem import LEAST_WEIGHT, Problem, Task
 from torchthresh.pruning.spectral.report import Report
+from torchthresh.pruning.spectral.rescue import Row, rescue, rows_of
 
 _ROUNDING = 1e-15
 _REFIT_VALUES = 2**22
@@ -27,6 +28,7 @@ _REFIT_VALUES = 2**22
 
 def leave_one_out(task: Task, problem: Problem) -> Tensor:
     """`[*batch, num_tips]` Log probabilities: 0 at a missing tip, and NaN if the problem has no posterior."""
+    problem = problem._replace(free_weights=None)
     packed = problem.pack()
     planner, batch = make_planner(replace(task, full_precision=True), packed), packed.free.shape[:-1]
     flat = problem.map(lambda part: as_rows(part, batch))
@@ -37,6 +39,17 @@ def leave_one_out(task: Task, problem: Problem) -> Tensor:
     observed = seen.cpu().numpy()
     for plan in planner:
         result[plan.rows], doubtful[plan.rows] = _from_outside(plan, planner.report, observed[plan.rows])
+
+    def attempt(index: int, row: Row) -> None:
+        """The gradient in a tip's weights adds up to the likelihood without the tip, over that with it."""
+        assert row.weights is not None
+        weights = np.maximum(row.weights, LEAST_WEIGHT)
+        slopes = row._replace(free=np.append(row.free, weights), weights=weights).value_and_gradient()[1]
+        result[index] = -np.log(slopes[len(row.free) :].reshape(result.shape[1], -1).sum(axis=1)) * observed[index]
+        doubtful[index] = False
+
+    if planner.untilted:
+        rescue(planner.report, rows_of(task, packed, None, np.flatnonzero(planner.report.doubtful())), attempt)
     planner.report.announce()
     planner.report.warn_if_impossible()
 

@@ -16,8 +16,10 @@ from torch import Tensor
 
 from torchthresh.pruning import passes
 from torchthresh.pruning.spectral.cpu import executor
+from torchthresh.pruning.spectral.differences import derivative
 from torchthresh.pruning.spectral.plan.planner import Planner
 from torchthresh.pruning.spectral.problem import Packed, Problem, Task
+from torchthresh.pruning.spectral.rescue import Row, rescue, rows_of
 from torchthresh.pruning.spectral.tensor.fourier import FourierRule
 
 # Less work than this, in slots, is not worth a thread.
@@ -77,8 +79,18 @@ def _evaluate(task: Task, packed: Packed, with_gradient: bool) -> tuple[Tensor, 
     else:
         list(map(run, planner.blocks()))
 
-    if (lost := ~np.isfinite(value) | report.swamped(slice(None))).any():
-        report.failed |= bool((lost & planned).any())
+    report.amplification[planned & ~np.isfinite(value)] = np.inf
+
+    def attempt(index: int, row: Row) -> None:
+        if with_gradient:
+            value[index], slopes = row.value_and_gradient()
+            gradient[index] = torch.from_numpy(slopes)
+        else:
+            value[index] = row.solved().passes.log_likelihood
+
+    if planner.untilted:
+        rescue(report, rows_of(task, packed, None, np.flatnonzero(report.doubtful())), attempt)
+    if (lost := ~np.isfinite(value) | report.swamped()).any():
         value[lost] = planner.fallback[lost]
         gradient[torch.from_numpy(lost).to(flat.device)] = 0.0
         gradient[torch.from_numpy(np.isnan(value)).to(flat.device)] = torch.nan
@@ -100,11 +112,21 @@ def _differentiate(task: Task, packed: Packed, directions: list[Tensor]) -> Tens
         with torch.enable_grad():
             free = flat[rows].requires_grad_()
             rule = FourierRule(plan, free, taped=True)
-            total = rule.log_likelihood(passes.inside(rule, keep_trail=False)).sum()
+            inside = passes.inside(rule, keep_trail=planner.untilted)
+            total = rule.log_likelihood(inside).sum()
+            if planner.untilted:
+                rule.measure_rounding(inside, planner.report)
             for direction in directions:
                 (gradient,) = torch.autograd.grad(total, free, create_graph=True)
                 total = (gradient * direction.detach().reshape(flat.shape)[rows]).sum()
             result[rows] = torch.autograd.grad(total, free)[0]
+
+    def attempt(index: int, row: Row) -> None:
+        along = [direction.detach().reshape(flat.shape)[index].cpu().numpy() for direction in directions]
+        result[index] = torch.from_numpy(derivative(row, along))
+
+    if planner.untilted:
+        rescue(planner.report, rows_of(task, packed, None, np.flatnonzero(planner.report.doubtful())), attempt)
     planner.report.announce()
     result[torch.from_numpy(np.isnan(planner.fallback)).to(flat.device)] = torch.nan
     return result.view(packed.free.shape)

@@ -8,18 +8,22 @@ import torch
 from torch import Tensor
 
 from torchthresh.compiled import Ints
+from torchthresh.messages import AccuracyWarning, warn
 from torchthresh.pruning import passes
 from torchthresh.pruning.densities import Points
+from torchthresh.pruning.direct.marginals import groups_of
 from torchthresh.pruning.posteriors import Group, Posteriors, moves, refuse_tracing
 from torchthresh.pruning.schedule import Kind
 from torchthresh.pruning.spectral.cpu import executor
 from torchthresh.pruning.spectral.densities import Densities, HostSeries, TensorSeries
-from torchthresh.pruning.spectral.levy import Jumps
+from torchthresh.pruning.spectral.jumps import Jumps
+from torchthresh.pruning.spectral.levy import LevyRule
 from torchthresh.pruning.spectral.likelihood import make_planner
 from torchthresh.pruning.spectral.plan.grids import LEAST_SLOPE
 from torchthresh.pruning.spectral.plan.planner import Plan
 from torchthresh.pruning.spectral.problem import Problem, Task
 from torchthresh.pruning.spectral.report import Report
+from torchthresh.pruning.spectral.rescue import Row, rescue, rows_of
 from torchthresh.pruning.spectral.tensor import series
 from torchthresh.pruning.spectral.tensor.fourier import FourierRule
 
@@ -32,7 +36,13 @@ def spectral_posteriors(task: Task, problem: Problem, jumps: Jumps | None = None
     """
     refuse_tracing("Ancestral posteriors")
     packed = problem.pack()
-    free, kept = packed.free.reshape(-1, packed.free.shape[-1]), dict[bool, list[Group]]()
+    free, num_nodes = packed.free.reshape(-1, packed.free.shape[-1]), len(task.topology.slot)
+    kept: dict[bool, list[Group]] = {}
+    direct: dict[int, list[Group]] = {}
+
+    def attempt(index: int, row: Row) -> None:
+        if index not in direct:
+            direct[index] = list(groups_of(row.solved(posteriors=True), index * num_nodes, free.device))
 
     def groups(differentiable: bool) -> Iterator[Group]:
         taped = moves(free) or (jumps is not None and jumps.moving)
@@ -42,34 +52,69 @@ def spectral_posteriors(task: Task, problem: Problem, jumps: Jumps | None = None
             return
         wanted = replace(task, compiled=task.compiled and not with_tensors)
         planner = make_planner(wanted, packed) if jumps is None else jumps.planner(wanted, packed)
-        found, plans = list[Group](), 0
+        report, found, plans = planner.report, list[Group](), 0
+
+        tried: list[int] = []
+
+        def redo() -> None:
+            # Direct pruning's posteriors have no gradient, so where one is wanted a slight error is the lesser harm.
+            rows = np.flatnonzero(report.swamped() if taped else report.doubtful())
+            if planner.untilted:
+                rescue(report, rows_of(task, packed, jumps, np.setdiff1d(rows, tried)), attempt)
+                tried.extend(rows)
+
         for plan in planner:
-            posteriors = _PlanPosteriors(plan, free[torch.from_numpy(plan.rows).to(free.device)], planner.report)
-            if plan.runs_compiled:
-                found = list(posteriors.compiled())
-            else:
-                make_rule = FourierRule if jumps is None else jumps.rule
-                found = list(posteriors.with_tensors(make_rule(plan, posteriors.free, taped)))
+            found = _PlanPosteriors(plan, free, report).groups(taped, jumps)
+            redo()
+            found = _without(found, [*direct, *np.flatnonzero(report.swamped())], num_nodes, free.device)
             plans += 1
             yield from found
-        planner.report.announce()
-        planner.report.warn_if_impossible()
+        redo()
+        if direct and taped:
+            warn(
+                "The tips conflict so strongly with the parameters that their posteriors here have no gradient. "
+                "Check root_mean and offset; or if none is needed, use torch.no_grad().",
+                AccuracyWarning,
+            )
+        rescued = [group for each in direct.values() for group in each]
+        yield from rescued
+        report.announce()
+        report.warn_if_impossible()
         if plans <= 1:
-            kept[with_tensors] = found
+            kept[with_tensors] = found + rescued
 
-    return Posteriors(tuple(packed.free.shape[:-1]), len(task.topology.slot), groups)
+    return Posteriors(tuple(packed.free.shape[:-1]), num_nodes, groups)
+
+
+def _without(groups: list[Group], rows: list[int], num_nodes: int, device: torch.device) -> list[Group]:
+    """Leave out the posteriors of some problems."""
+    if not rows:
+        return groups
+    left = []
+    for targets, distributions in groups:
+        keep = np.flatnonzero(~np.isin(targets // num_nodes, rows))
+        left.append(Group(targets[keep], distributions.take(torch.from_numpy(keep).to(device))))
+    return left
 
 
 class _PlanPosteriors:
     """The posteriors of one plan's nodes. Arrays here have an entry for each of its problems and nodes."""
 
     def __init__(self, plan: Plan, free: Tensor, report: Report) -> None:
-        self.plan, self.free, self.report = plan, free, report
+        self.plan, self.report = plan, report
+        self.free = free[torch.from_numpy(plan.rows).to(free.device)]
         grids, slots = plan.grids, plan.layout.position[plan.task.topology.slot]
         self.row = np.arange(len(plan.rows)).repeat(len(slots))
         self.anchor = grids.anchor[:, slots].ravel()
         self.targets = (plan.rows[:, None] * len(slots) + np.arange(len(slots))).ravel()
         self.shift, self.unit = (self._tensor(array[:, slots].reshape(-1, 1)) for array in (grids.shift, grids.unit))
+
+    def groups(self, taped: bool, jumps: Jumps | None) -> list[Group]:
+        if self.plan.runs_compiled:
+            return list(self.compiled())
+        if jumps is None:
+            return list(self.with_tensors(FourierRule(self.plan, self.free, taped)))
+        return list(self.with_tensors(LevyRule(self.plan, self.free, taped, jumps)))
 
     def compiled(self) -> Iterator[Group]:
         grids, stored = self.plan.grids, executor.messages(self.plan, self.report, "densities")

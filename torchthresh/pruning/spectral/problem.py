@@ -11,6 +11,7 @@ that of its stem. A missing tip has the interval from minus to plus infinity.
 A tip may also be *weighted*: its `cuts` divide the line into states, and each state counts by its weight.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ from torchthresh.arguments import batch_of
 from torchthresh.compiled import Floats
 from torchthresh.pruning.topology import Topology
 
+LEAST_WEIGHT = 1e-200
+"""Stands for a weight of 0 that needs a gradient."""
 # exp(-36) is float64's rounding.
 FULL_CUTOFF = 36.0
 
@@ -39,6 +42,8 @@ class Task:
     """Whether every node's posterior is wanted, rather than the likelihood."""
     full_precision: bool = False
     """Whether messages must be right far into their tails, and not only where the posterior is."""
+    weights_move: bool = False
+    """Whether the rows end in `free_weights`."""
 
     @property
     def cutoff(self) -> float:
@@ -57,7 +62,7 @@ class Packed(NamedTuple):
     """A batch of problems as rows, all with the same batch shape."""
 
     free: Tensor
-    """All that has a gradient: `[variance, lower, upper, cuts]`."""
+    """All that has a gradient: `[variance, lower, upper, cuts, free_weights]`."""
     log_scale: Tensor | None
     weights: Tensor | None
 
@@ -77,6 +82,8 @@ class Problem(NamedTuple):
     """`[..., num_tips * (num_states - 1)]`"""
     weights: Tensor | None = None
     """`[..., num_tips * num_states]` A tip's largest is 1, and those outside its interval are 0."""
+    free_weights: Tensor | None = None
+    """The same again, if a gradient in them is wanted. All must then be above 0."""
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Problem":
         return Problem._make(part if part is None else function(part) for part in self)
@@ -86,9 +93,23 @@ class Problem(NamedTuple):
         batch = shapes[0]
         if any(shape != batch for shape in shapes):
             batch = batch_of(*self)
-        variance, lower, upper, log_scale, cuts, weights = (
-            part if part is None else part.expand(*batch, -1) for part in self
-        )
-        return Packed(
-            torch.cat([part for part in (variance, lower, upper, cuts) if part is not None], dim=-1), log_scale, weights
-        )
+        whole = self.map(lambda part: part.expand(*batch, -1))
+        free = [whole.variance, whole.lower, whole.upper, whole.cuts, whole.free_weights]
+        return Packed(torch.cat([part for part in free if part is not None], dim=-1), whole.log_scale, whole.weights)
+
+
+class Columns(NamedTuple):
+    """Where each part is in a packed row."""
+
+    variance: slice
+    lower: slice
+    upper: slice
+    cuts: slice
+    weights: slice
+
+    @classmethod
+    def of(cls, topology: Topology, weights: Floats | None) -> "Columns":
+        """`weights` ends in a dimension of the weights of all tips."""
+        num_tips, num_weights = len(topology.tip_names), 0 if weights is None else weights.shape[-1]
+        sizes = len(topology.slot), num_tips, num_tips, max(num_weights - num_tips, 0), num_weights
+        return cls(*itertools.starmap(slice, itertools.pairwise(itertools.accumulate(sizes, initial=0))))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from torchthresh.compiled import Flags, Floats, Ints
+from torchthresh.compiled import Flags, Floats
 from torchthresh.messages import AccuracyWarning, DataWarning, listed, warn
 from torchthresh.pruning.spectral.problem import Task
 
@@ -13,9 +13,7 @@ class Report:
     task: Task
     amplification: Floats
     """For each problem, the most by which a message's errors were magnified, because it was used far below its peak.
-    The tilt keeps this near 1, but for weighted tips and jumps."""
-    failed: bool = False
-    """Whether a possible problem was beyond reach."""
+    The tilt keeps this near 1, but for weighted tips and jumps. It is infinite where there was no plan or no value."""
     blur: float = 0.0
     """The error that may come from taking very short branches as 0."""
     blurred: list[str] = field(default_factory=list)
@@ -24,7 +22,7 @@ class Report:
 
     def announce(self) -> None:
         """The wording holds no exact figure, so that Python shows it once however often a sampler comes back."""
-        if self.failed or self.swamped(slice(None)).any():
+        if self.swamped().any():
             warn(
                 "The likelihood is out of reach at these parameters, and is taken as 0. "
                 "Check the scale of rate, root_mean, root_variance, offset and thresholds. "
@@ -39,19 +37,23 @@ class Report:
                 "root_variance, or keep one of each set of nearly identical tips.",
                 AccuracyWarning,
             )
-        if ((self._errors(slice(None)) > self.task.tolerance) & ~self.swamped(slice(None))).any():
+        if (self.doubtful() & ~self.swamped()).any():
             warn(
                 "The tips conflict so strongly with each other, or with the parameters, that rounding shows. "
                 "The result may be inexact. Check root_mean and offset, and set very small weights to 0.",
                 AccuracyWarning,
             )
 
-    def swamped(self, rows: Ints | slice) -> Flags:
-        """Whether rounding may be all that is left of these problems' values, which could then be far too high."""
-        return self._errors(rows) > max(0.01, 100 * self.task.tolerance)
+    def doubtful(self) -> Flags:
+        """Whether rounding may have cost each problem more than the tolerance."""
+        return ~(self._errors() <= self.task.tolerance)
 
-    def _errors(self, rows: Ints | slice) -> Floats:
-        return self.amplification[rows] * max(math.exp(-self.task.cutoff) / 10, 2e-15)
+    def swamped(self) -> Flags:
+        """Whether rounding may be all that is left of each problem's value, which could then be far too high."""
+        return ~(self._errors() <= max(0.01, 100 * self.task.tolerance))
+
+    def _errors(self) -> Floats:
+        return self.amplification * max(math.exp(-self.task.cutoff) / 10, 2e-15)
 
     def warn_if_impossible(self) -> None:
         if self.conflicts:

@@ -33,7 +33,7 @@ def best_root(task: Task, problem: Problem) -> BestRoot | None:
             return None
         stored, grids = host_messages(plans[0], planner.report, "root"), plans[0].grids
         start, gap, count = stored.places[0, -2]
-        if planner.report.failed or not gap:
+        if planner.report.swamped()[0] or not gap:
             return None
         series = (
             stored.coefficients[start : start + count] + 1j * stored.coefficients[start + gap : start + gap + count]

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from torchthresh.compiled import Floats, Ints
+from torchthresh.pruning.schedule import Kind
 from torchthresh.pruning.spectral.cpu import kernels
 from torchthresh.pruning.spectral.plan.planner import Plan
 from torchthresh.pruning.spectral.report import Report
@@ -47,6 +48,10 @@ def log_likelihood(
             slopes = run.outside(b, report, densities=False)
             if gradient is not None:
                 kernels.add_gradient(slopes, plan.grids.rates[b], plan.grids.columns[b], gradient[row])
+            if gradient is not None and plan.task.weights_move:
+                probabilities = run.piece_probabilities(b)
+                for rates, columns in zip(plan.grids.weight_rates[b], plan.grids.weight_columns[b], strict=True):
+                    kernels.add_gradient(probabilities, rates, columns, gradient[row])
     return values + plan.grids.constant
 
 
@@ -57,7 +62,7 @@ def messages(plan: Plan, report: Report, wanted: Literal["root", "inside", "outs
     run = _Run(plan, keep_all=True)
     for b in range(len(plan.rows)):
         if not np.isfinite(run.inside(b, keep=wanted != "root")):
-            report.failed = True
+            report.amplification[plan.rows[b]] = np.inf
             run.store[run.starts[b] : run.starts[b] + plan.grids.size[b].sum()] = np.nan
         elif wanted in ("outside", "densities"):
             run.outside(b, report, densities=wanted == "densities")
@@ -86,6 +91,19 @@ class _Run:
         slopes = np.zeros(self.grids.inputs.shape[1:])
         report.amplification[self.rows[b]] = kernels.outside(*self._problem(b), densities, slopes, *self._state(b))
         return slopes
+
+    def piece_probabilities(self, b: int) -> Floats:
+        """`[pieces, slots]` After `outside`, the posterior probability of each of a tip's pieces."""
+        grids = self.grids
+        tips = np.flatnonzero(grids.kind[b] == Kind.TIP)
+        slope, result = grids.slope[b, tips, None], np.zeros(grids.heights.shape[1:])
+        for piece, heights in enumerate(grids.heights[b] if len(tips) else ()):
+            lower, upper = (grids.inputs[b, 2 * piece + end, tips, None] for end in (1, 2))
+            means = kernels.box_means(self.store[self.starts[b] :], self.places[b, tips], slope, lower, upper)
+            result[piece, tips] = heights[tips] * (-np.expm1(-np.abs(slope) * (upper - lower)) * means)[:, 0]
+        result[:, tips] /= result[:, tips].sum(axis=0)
+        result[0, -1] = 1.0  # Tips at the origin have one piece.
+        return result
 
     def _problem(self, b: int) -> tuple[Ints, Ints, Ints, Floats, Floats, Floats, Floats, Floats]:
         grids, jumps = self.grids, (self.jumps[0][b], self.jumps[1][b])

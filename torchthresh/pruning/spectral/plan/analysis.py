@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchthresh.compiled import Floats, Ints, compiled
-from torchthresh.pruning.spectral.plan.boxes import Boxes, is_weighted
+from torchthresh.pruning.spectral.plan.boxes import Boxes
 from torchthresh.pruning.spectral.plan.merge import Merged, merge
 from torchthresh.pruning.spectral.plan.resistance import resistances
 from torchthresh.pruning.spectral.plan.tilt import Tilt, find_tilt
@@ -40,7 +40,7 @@ def analyse(task: Task, boxes: Boxes) -> Analysis:
             boxes, gain, merged, resistance, prior_spread, zeros + np.log(boxes.half_width[:, None]), untilted
         )
     log_width = _log_width(prior_spread, boxes.log_scale, resistance, task.reach)
-    cores = _cores(tree.tips, boxes, merged, log_width)
+    cores = _cores(task, boxes, merged, log_width)
     tilt = find_tilt(tree, boxes.variance, gain, merged.lower, merged.upper, cores, merged.conflict[:, 0] < 0)
     if boxes.weights.size:
         widening = _widening(task, boxes, prior_spread, tilt)
@@ -75,7 +75,7 @@ def _log_width(spread: Floats, log_scale: Floats, resistance: Floats, reach: flo
     return result
 
 
-def _cores(tips: Ints, boxes: Boxes, merged: Merged, log_width: Floats) -> Floats:
+def _cores(task: Task, boxes: Boxes, merged: Merged, log_width: Floats) -> Floats:
     """`[batch, slots, 4]` For weighted tips: the bounds of their likeliest states, and the hardest pull towards each.
 
     Outside those states a weighted tip's factor does not vanish, so a stronger tilt would outgrow it within the window.
@@ -83,7 +83,10 @@ def _cores(tips: Ints, boxes: Boxes, merged: Merged, log_width: Floats) -> Float
     """
     if not boxes.weights.size:
         return np.empty((len(log_width), 0, 4))
-    weights, states = boxes.weights, np.arange(boxes.weights.shape[-1])
+    tips, weights, states = task.topology.tips, boxes.weights, np.arange(boxes.weights.shape[-1])
+    if task.weights_move:
+        # The gradient in a tiny weight is an integral over its state, which a strong tilt would leave to rounding.
+        weights = np.maximum(weights, 1e-4)
     likely = weights > 0.5
     first, last = likely.argmax(-1)[..., None], states[-1] - likely[..., ::-1].argmax(-1)[..., None]
     edges = np.pad(boxes.cuts, [(0, 0), (0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
@@ -93,14 +96,14 @@ def _cores(tips: Ints, boxes: Boxes, merged: Merged, log_width: Floats) -> Float
         -np.log((weights * side).max(-1)) / 2 * np.exp(-log_width[:, tips]) for side in (states < first, states > last)
     ]
     cores = np.stack([merged.lower, merged.upper, *[np.full(log_width.shape, np.inf)] * 2], axis=-1)
-    usable = is_weighted(weights) & (merged.ground[:, tips] == 0) & (lower < upper)
+    usable = boxes.weighted & (merged.ground[:, tips] == 0) & (lower < upper)
     cores[:, tips] = np.where(usable[..., None], np.stack([lower, upper, *pulls], axis=-1), cores[:, tips])
     return cores
 
 
 def _widening(task: Task, boxes: Boxes, prior_spread: Floats, tilt: Tilt) -> Floats:
     """`[batch, 1]` The posterior may have a mode near a weighted tip's cuts, if the weights can pay for the move."""
-    tips, weighted = task.topology.tips, is_weighted(boxes.weights)
+    tips, weighted = task.topology.tips, boxes.weighted
     distances = np.abs(boxes.cuts - tilt.shift[:, tips, None]).max(-1) / prior_spread[:, tips]
     affordable = np.sqrt(-2 * np.log(np.where(boxes.weights > 0, boxes.weights, 1.0).min(-1)).sum(-1, keepdims=True))
     furthest = np.where(weighted & np.isfinite(distances), distances, 0.0).max(-1, keepdims=True)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from torchthresh.compiled import Flags, Floats, Ints, compiled
-from torchthresh.pruning.topology import Topology
+from torchthresh.pruning.spectral.problem import Columns, Task
 
 # A weighted tip is observed even if no state is ruled out, so its bounds are finite.
 _FAR = 1e100
@@ -25,6 +25,8 @@ class Boxes(NamedTuple):
     """`[batch, num_tips, num_states - 1]`; with no tips unless some are weighted."""
     weights: Floats
     """`[batch, num_tips, num_states]`, likewise."""
+    weighted: Flags
+    """`[batch, num_tips]`, likewise: which tips are."""
     half_width: Floats
     """`[batch]` The window that a problem must use, untilted; or 0."""
 
@@ -37,9 +39,10 @@ def is_weighted(weights: Floats) -> Flags:
 
 
 def to_boxes(
-    topology: Topology, free: Floats, log_scale: Floats | None, weights: Floats | None, half_widths: Floats | None
+    task: Task, free: Floats, log_scale: Floats | None, weights: Floats | None, half_widths: Floats | None
 ) -> tuple[Boxes, Flags, Flags]:
     """The rows by slot; whether each is valid; and whether it is valid and has no empty interval."""
+    topology = task.topology
     count, tips = len(free), topology.tips
     shape = count, len(topology.parent)
     scales = np.zeros(shape) if log_scale is None else log_scale.take(topology.node, axis=1)
@@ -49,17 +52,15 @@ def to_boxes(
     half_width = np.zeros(count) if half_widths is None else half_widths / unit
     valid &= np.isfinite(half_width)
     if weights is None:
-        return (
-            Boxes(variance, scales, lower, upper, unit, np.empty((count, 0, 0)), np.empty((count, 0, 1)), half_width),
-            valid,
-            possible & valid,
-        )
-    weights = weights.reshape(count, len(tips), -1)
-    cuts = free[:, len(topology.slot) + 2 * len(tips) :].reshape(count, len(tips), -1) / unit[:, None, None]
-    far = np.where(is_weighted(weights), _FAR, np.inf)
-    lower[:, tips], upper[:, tips] = np.maximum(lower[:, tips], -far), np.minimum(upper[:, tips], far)
-    valid &= ~np.isnan(cuts).any(axis=(1, 2)) & ~np.isnan(weights).any(axis=(1, 2))
-    return Boxes(variance, scales, lower, upper, unit, cuts, weights, half_width), valid, possible & valid
+        cuts, weights, weighted = np.empty((count, 0, 0)), np.empty((count, 0, 1)), np.empty((count, 0), dtype=bool)
+    else:
+        cuts = free[:, Columns.of(topology, weights).cuts].reshape(count, len(tips), -1) / unit[:, None, None]
+        weights = weights.reshape(count, len(tips), -1)
+        weighted = is_weighted(weights) | task.weights_move
+        far = np.where(weighted, _FAR, np.inf)
+        lower[:, tips], upper[:, tips] = np.maximum(lower[:, tips], -far), np.minimum(upper[:, tips], far)
+        valid &= ~np.isnan(cuts).any(axis=(1, 2)) & (weights >= 0).all(axis=(1, 2))
+    return Boxes(variance, scales, lower, upper, unit, cuts, weights, weighted, half_width), valid, possible & valid
 
 
 @compiled

@@ -10,7 +10,7 @@ from torchthresh.pruning.schedule import Kind
 from torchthresh.pruning.spectral.plan.analysis import Analysis
 from torchthresh.pruning.spectral.plan.boxes import Boxes
 from torchthresh.pruning.spectral.plan.merge import Merged
-from torchthresh.pruning.spectral.plan.pieces import TipPieces, split_weighted_tips
+from torchthresh.pruning.spectral.plan.pieces import TipPieces, split_weighted_tips, weight_sources
 from torchthresh.pruning.spectral.plan.resistance import resistances
 from torchthresh.pruning.spectral.plan.tilt import Tilt
 from torchthresh.pruning.spectral.plan.windows import (
@@ -51,6 +51,10 @@ class Grids(NamedTuple):
     """Like `inputs`: its derivative in that column; 0 if it depends on none."""
     heights: Floats
     """`[batch, pieces, slots]` Each piece's value at its higher end; 0 if it is not used."""
+    weight_columns: Ints
+    """`[batch, members, pieces, slots]` The columns of the weights that multiply a piece. Empty unless they move."""
+    weight_rates: Floats
+    """Like `weight_columns`: 1 over that weight, or 0 if there is none."""
     log_peaks: Floats
     """What a tip's tilted factor was divided by, to bring its highest piece to 1."""
     constant: Floats
@@ -109,6 +113,10 @@ def make_grids(task: Task, analysis: Analysis, layout: Layout) -> Grids:
     pieces, taken = split_weighted_tips(
         tree, boxes, layout.position, whole, grids.slope, grids.anchor, grids.unit, grids.shift
     )
+    if task.weights_move:
+        slots = layout.position[tree.tips]
+        columns, rates = weight_sources(tree, boxes, slots, pieces.inputs, grids.anchor, grids.unit, grids.shift)
+        grids = grids._replace(weight_columns=columns, weight_rates=rates)
     return grids._replace(
         **pieces._asdict(), log_peaks=grids.log_peaks + taken, constant=grids.constant + taken.sum(axis=1)
     )
@@ -124,6 +132,8 @@ def _blank_grids(batch: int, slots: int) -> Grids:
         columns=np.zeros((batch, 3, slots), dtype=np.int64),
         rates=np.zeros((batch, 3, slots)),
         heights=np.ones((batch, 1, slots)),
+        weight_columns=np.empty((batch, 0, 1, slots), dtype=np.int64),
+        weight_rates=np.empty((batch, 0, 1, slots)),
         log_peaks=np.zeros((batch, slots)),
         constant=np.zeros(batch),
         anchor=np.empty((batch, slots), dtype=np.int64),

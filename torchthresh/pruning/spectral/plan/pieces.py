@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchthresh.compiled import Floats, Ints, compiled
-from torchthresh.pruning.spectral.plan.boxes import Boxes, is_weighted
+from torchthresh.pruning.spectral.plan.boxes import Boxes
+from torchthresh.pruning.spectral.problem import Columns
 from torchthresh.pruning.topology import Topology
 
 
@@ -31,8 +32,8 @@ def split_weighted_tips(
 ) -> tuple[TipPieces, Floats]:
     """The pieces, from those with each tip `whole`; and what to add to the `log_peaks` of `Grids`."""
     slots = position[topology.tips]
-    holders = np.where(is_weighted(boxes.weights), anchor[:, slots], -1)
-    angles = (boxes.cuts * boxes.unit[:, None, None] - shift[:, slots, None]) * unit[:, slots, None]
+    holders = np.where(boxes.weighted, anchor[:, slots], -1)
+    angles = _angles(boxes, slots, unit, shift)
     most_members = max((np.bincount(row[row >= 0]).max(initial=0) for row in holders), default=0)
     most_pieces = 1 + angles.shape[2] * most_members
     room = [(0, 0), (0, 2 * (most_pieces - 1)), (0, 0)]
@@ -49,6 +50,33 @@ def split_weighted_tips(
     ends = slice(1 + 2 * used)
     pieces = TipPieces(inputs[:, ends].copy(), columns[:, ends].copy(), rates[:, ends].copy(), heights[:, :used].copy())
     return pieces, taken
+
+
+def weight_sources(
+    topology: Topology, boxes: Boxes, slots: Ints, inputs: Floats, anchor: Ints, unit: Floats, shift: Floats
+) -> tuple[Ints, Floats]:
+    """The `weight_columns` and `weight_rates` of `Grids`, for tips at `slots` that are all weighted."""
+    count, num_tips, num_states = boxes.weights.shape
+    holders, rows = anchor[:, slots], np.arange(count)[:, None]
+    by_holder = np.argsort(holders, axis=1, kind="stable")
+    ranks = np.empty_like(holders)
+    for b, in_order in enumerate(np.take_along_axis(holders, by_holder, axis=1)):
+        ranks[b, by_holder[b]] = np.arange(num_tips) - np.searchsorted(in_order, in_order)
+    angles = _angles(boxes, slots, unit, shift)
+    states = (angles[:, :, None] <= inputs[rows, 1::2, holders][..., None]).sum(-1)
+    at_origin = holders == anchor.shape[1] - 1
+    states[at_origin] = (angles[at_origin] < 0).sum(-1, keepdims=True)
+    first = Columns.of(topology, boxes.weights.reshape(count, -1)).weights.start
+    shape = count, ranks.max() + 1, states.shape[2], anchor.shape[1]
+    columns, rates = np.zeros(shape, dtype=np.int64), np.zeros(shape)
+    columns[rows, ranks, :, holders] = first + num_states * np.arange(num_tips)[:, None] + states
+    rates[rows, ranks, :, holders] = 1 / np.take_along_axis(boxes.weights, states, axis=2)
+    return columns, rates
+
+
+def _angles(boxes: Boxes, slots: Ints, unit: Floats, shift: Floats) -> Floats:
+    """The tips' cuts, on their windows."""
+    return (boxes.cuts * boxes.unit[:, None, None] - shift[:, slots, None]) * unit[:, slots, None]
 
 
 @compiled

@@ -11,7 +11,7 @@ from torchthresh.pruning.spectral.plan.analysis import Analysis, analyse
 from torchthresh.pruning.spectral.plan.boxes import is_weighted, select, to_boxes
 from torchthresh.pruning.spectral.plan.grids import Grids, choose_levels, make_grids
 from torchthresh.pruning.spectral.plan.windows import Layout, single_window
-from torchthresh.pruning.spectral.problem import Task
+from torchthresh.pruning.spectral.problem import Columns, Task
 from torchthresh.pruning.spectral.report import Report
 
 _SLOTS_AT_ONCE = 2**16
@@ -39,6 +39,9 @@ class Planner:
 
     `fallback` is the log-likelihood of a problem that gets no plan: NaN if its inputs are invalid, and otherwise minus
     infinity. Given `half_widths`, problems keep to those windows, and are not tilted.
+
+    Problems that are `untilted`, wholly or in part, may be spoilt by rounding. Those that are, and those that get no
+    good plan, are left `doubtful` in the report, for direct pruning.
     """
 
     def __init__(
@@ -49,10 +52,13 @@ class Planner:
         weights: Floats | None,
         half_widths: Floats | None = None,
     ) -> None:
-        self.weighted = weights is not None and bool(
-            is_weighted(weights.reshape(len(free), len(task.topology.tips), -1)).any()
-        )
-        self.task = replace(task, full_precision=True) if self.weighted else task
+        self.weighted = False
+        if weights is not None:
+            moving = free.shape[1] > Columns.of(task.topology, weights).weights.start
+            self.weighted = moving or bool(is_weighted(weights.reshape(len(free), len(task.topology.tips), -1)).any())
+            task = replace(task, full_precision=True, weights_move=moving) if self.weighted else task
+        self.task = task
+        self.untilted = self.weighted or half_widths is not None
         self._arrays = free, log_scale, weights if self.weighted else None, half_widths
         self.fallback = np.full(len(free), -np.inf)
         self.report = Report(self.task, np.zeros(len(free)))
@@ -75,7 +81,7 @@ class Planner:
             part if part is None else np.ascontiguousarray(part[block]) for part in self._arrays
         )
         assert free is not None
-        boxes, valid, possible = to_boxes(task.topology, free, log_scale, weights, half_widths)
+        boxes, valid, possible = to_boxes(task, free, log_scale, weights, half_widths)
         if not possible.all():
             self.fallback[rows[~valid]] = np.nan
             rows, boxes = rows[possible], select(boxes, possible)
@@ -84,7 +90,7 @@ class Planner:
             impossible = analysis.merged.conflict[:, 0] >= 0
             if impossible.any():
                 self.report.conflicts = task.topology.names(analysis.merged.conflict[impossible.argmax()])
-            self.report.failed |= bool((~analysis.tilt.found & ~impossible).any())
+            self._give_up(rows[~analysis.tilt.found & ~impossible])
             rows, analysis = rows[analysis.tilt.found], select(analysis, analysis.tilt.found)
         if not len(rows):
             return []
@@ -94,6 +100,8 @@ class Planner:
         points = grids.size.sum(axis=1)
         costly = (points > 2**17 + 1024 * len(layout.base)) | (grids.size.max(axis=1) > MAX_SIZE)
         usual = ~costly & (grids.constant > -np.inf)
+        if self.untilted:
+            self._give_up(rows[~costly & ~usual])
         if usual.all() and (len(rows) == 1 or points.sum() <= _POINTS_AT_ONCE):
             return [Plan(task, rows, layout, grids)]
         chunk = np.where(usual, np.cumsum(points * usual) // _POINTS_AT_ONCE, -1)
@@ -124,6 +132,8 @@ class Planner:
                 error = self._error(
                     np.flatnonzero(closed), (variance / spread**2)[closed], analysis.merged.anchor[0, closed]
                 )
+                if self.untilted and error > task.tolerance:
+                    break
                 if error > 1e3 * task.tolerance:
                     # Grids far finer than the gaps allow would only force more gaps to close.
                     task = replace(task, tolerance=min(error / 1e3, 1e-2))
@@ -139,8 +149,11 @@ class Planner:
                     self.report.blur, self.report.blurred = error, tree.names(np.flatnonzero(closed))
                 return [min(plans, key=_cost)]
             limit = max(2 * limit, 1.01 * gap[~closed].min())
-        self.report.failed = True
+        self._give_up(rows)
         return []
+
+    def _give_up(self, rows: Ints) -> None:
+        self.report.amplification[rows] = np.inf
 
     def _error(self, closed: Ints, squares: Floats, anchors: Ints) -> float:
         errors = np.sqrt(np.bincount(np.where(anchors < 0, closed, anchors), squares))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,20 @@ class Memo(NamedTuple):
     """The children's messages on the grid."""
     branch: Tensor
     """The branch's factor, over whatever the message was divided by."""
+
+
+class _Weights(NamedTuple):
+    """`[scheduled slots, members, pieces]` The weights that multiply each piece, as in `Grids`."""
+
+    columns: Tensor
+    rates: Tensor
+    at_origin: Tensor
+    """`[scheduled slots]`"""
+
+    def growth(self, free: Tensor) -> Tensor:
+        """1 for each piece, with the derivatives of its weight over its weight's value."""
+        given = torch.where(self.rates != 0, free.flatten()[self.columns], 0.0)
+        return reduce(torch.mul, (1 + (given - given.detach()) * self.rates).unbind(1))
 
 
 class FourierRule:
@@ -59,6 +74,11 @@ class FourierRule:
         )
         self._slope, self._ratio = self._tensor(np.stack([grids.slope[row, slot], layout.ratio[slot]])[..., None])
         self._variance, self._change = inputs[:, :1], None
+        self._weights: _Weights | None = None
+        if plan.task.weights_move:
+            columns = row[:, None, None] * free.shape[1] + grids.weight_columns[row, :, :, slot]
+            at_origin = grids.kind[row, slot] == Kind.ORIGIN
+            self._weights = _Weights(*map(self._tensor, (columns, grids.weight_rates[row, :, :, slot], at_origin)))
         if taped:
             given = torch.where(self._rates != 0, free.flatten()[self._columns], 0.0)
             change = (given - given.detach()) * self._rates
@@ -67,6 +87,11 @@ class FourierRule:
                 -self._slope * series.box_peak(self._slope, change[:, 1::2], change[:, 2::2])
             )
             self._changes = self._by_step(self._change)
+            if self._weights is not None:
+                growth = self._weights.growth(free)
+                self._heights = self._heights * growth
+                pinned = torch.where(self._weights.at_origin, growth[:, 0], 1.0)
+                self._constant = self._constant.index_add(0, self._row, pinned.log())
         self._ends, self._step_heights = self._by_step(inputs[:, 1:]), self._by_step(self._heights)
 
     def pieces(self, step: Step) -> series.Pieces:
@@ -133,6 +158,11 @@ class FourierRule:
         )
         report.amplification[self._rows] = worst.cpu().numpy()
 
+    @torch.no_grad()
+    def measure_rounding(self, inside: Inside, report: Report) -> None:
+        for _ in self.visits(inside, report):
+            pass
+
     def gradient(self, inside: Inside, report: Report) -> Tensor:
         """`[rows, columns]` The gradient of the log-likelihood in the packed rows.
 
@@ -140,7 +170,7 @@ class FourierRule:
         """
         slopes, zero = torch.zeros_like(self._rates), torch.zeros_like(self._k)
         powers = torch.stack([self._decay, zero, zero, self._k], dim=1).view(-1, 2)
-        moments = slopes.new_zeros((len(slopes), 2))
+        moments, probabilities = slopes.new_zeros((len(slopes), 2)), torch.zeros_like(self._heights)
         for step, from_parents, to_parents, outside, _ in self.visits(inside, report):
             paired = torch.view_as_real(from_parents.conj() * to_parents).flatten(1)
             moments[step.slots] = paired @ powers[: paired.shape[1]]
@@ -148,8 +178,13 @@ class FourierRule:
                 pieces, ends = self.pieces(step), self._ends[step.slots.start]
                 heights = torch.stack([-pieces.height(pieces.lower), pieces.height(pieces.upper)], dim=-1).flatten(1)
                 slopes[step.slots, 1:] = series.evaluate(outside[:, None], ends) * heights / (2 * math.pi)
+                if self._weights is not None:
+                    probabilities[step.slots] = pieces.probabilities(outside)
         slopes[:, :1] = 2 * moments[:, :1] + self._slope * (self._slope / 2 - 2 * moments[:, 1:])
         flat = slopes.new_zeros(self._shape.numel())
+        if (weights := self._weights) is not None:
+            probabilities[:, 0] += weights.at_origin
+            flat.index_add_(0, weights.columns.flatten(), (probabilities[:, None] * weights.rates).flatten())
         return flat.index_add_(0, self._columns.flatten(), (slopes * self._rates).flatten()).view(self._shape)
 
     def _branch(self, step: Step) -> Tensor:

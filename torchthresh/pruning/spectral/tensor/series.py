@@ -90,6 +90,12 @@ class Pieces(NamedTuple):
         first, *others = (box(self.slope, piece.lower, piece.upper, k, mass * weight) for piece, mass in pairs)
         return sum(others, first)
 
+    def probabilities(self, outside: Tensor) -> Tensor:
+        """Each piece's share of the integral against a series."""
+        boxes = box(self.slope[..., None], self.lower[..., None], self.upper[..., None], frequencies(outside))
+        masses = self.masses() * inner(outside[:, None], boxes)
+        return masses / masses.sum(1, keepdim=True)
+
     def each(self) -> list["Pieces"]:
         parts = zip(*(part.split(1, dim=1) for part in self[1:]), strict=True)
         return [Pieces(self.slope, *part) for part in parts]
