@@ -51,6 +51,12 @@ class Ancestral(Analysis):
     trait: Trait = None
     model: Model = "threshold"
     root: Root = None
+    fixed_root: Annotated[
+        bool,
+        Option(
+            "--fixed-root", help="Take the fitted root as known, as Hiscott et al. do, instead of integrating it out."
+        ),
+    ] = False
     output: Annotated[
         Path | None,
         Option("--output", "-o", metavar="FILE", help="The table, as .csv or .json. By default TRAIT_ancestral.csv."),

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, wraps
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -38,14 +38,19 @@ class AncestralValues:
 
     Everything is computed when first asked for, and is differentiable in the parameters unless it says otherwise.
     Impossible data give NaN.
+
+    Attributes:
+        root: From `Fit.ancestral`, "fitted" or "integrated"; and otherwise None.
     """
+
+    root: str | None = None
 
     def __init__(
         self, model: PhyloDistribution, solver: Solver, data: Tensor, log_factors: Tensor, weighted: bool = False
     ) -> None:
         """`log_factors` are what each tip adds to the solver's log-likelihood."""
         self._model = model
-        self._solver = solver
+        self._solver = self._scorer = solver
         self._data = data
         self._log_factors = log_factors
         self._weighted = weighted
@@ -59,7 +64,7 @@ class AncestralValues:
     @_as_when_called
     def log_likelihood(self) -> Tensor:
         """`[...]` The log probability of the data."""
-        return self._result(self._solver.log_likelihood() + self._log_factors.sum(-1)).expand(self._batch)
+        return self._result(self._scorer.log_likelihood() + self._log_factors.sum(-1)).expand(self._batch)
 
     @cached_property
     @_as_when_called
@@ -113,7 +118,7 @@ class AncestralValues:
         It is 0 at a missing tip, and has no gradient.
         """
         with torch.no_grad():
-            if (quick := self._solver.leave_one_out()) is not None:
+            if (quick := self._scorer.leave_one_out()) is not None:
                 return self._result(quick + self._log_factors).expand(*self._batch, -1)
             num_tips, model, found = self._tree.num_tips, cast(Any, self._model), []
             for tips in torch.arange(num_tips, device=self._data.device).split(_REFITS_AT_ONCE):
@@ -126,7 +131,18 @@ class AncestralValues:
                 found.append(self.log_likelihood - without)
             return self._result(torch.cat(found).movedim(0, -1))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Messages are large, and are worked out again if they are needed."""
+        return {name: value for name, value in self.__dict__.items() if not isinstance(value, Posteriors)}
+
+    def _by(self, solver: Solver) -> Self:
+        """Before it is used: take posteriors from another solver, whose centre holds any offset, with no gradient."""
+        self._solver, self._centre, self._stretch = solver, solver.centre, torch.ones_like(solver.centre)
+        self._offset = solver.centre.new_zeros(1)
+        return self
+
     @cached_property
+    @_as_when_called
     def _posteriors(self) -> Posteriors:
         return self._solver.posteriors(noisy=False)
 
@@ -176,7 +192,8 @@ class AncestralStates(AncestralValues):
         num_tips, inner = self._tree.num_tips, (0, self._tree.num_nodes - self._tree.num_tips)
         centre = self._centre + pad(self._offset.expand(*self._offset.shape[:-1], num_tips), inner)
         cuts = (self._thresholds[..., None, :] - centre[..., None]) * self._stretch[..., None]
-        below = self._solver.posteriors(noisy=True).ask("cdf", np.arange(self._tree.num_nodes), cuts)
+        posteriors = self._solver.posteriors(noisy=True) if self._solver.has_noise else self._posteriors
+        below = posteriors.ask("cdf", np.arange(self._tree.num_nodes), cuts)
         probs = pad(pad(below, (1, 0)), (0, 1), value=1.0).diff().clamp(min=0.0)
         states = pad(self._certain, inner, value=torch.nan)[..., None]
         seen = (states == torch.arange(probs.shape[-1], device=probs.device)).to(probs.dtype)

@@ -32,9 +32,11 @@ def prepare(tree: Tree, y: Any, covariates: Any, discrete: bool) -> Data:
     observed = data.observed.cpu().numpy()
     coded = {name: _code(name, values, observed) for name, values in columns.items()}
     slopes = {slope: column for term in coded.values() for slope, column in term.items()}
-    design = np.nan_to_num(np.stack(list(slopes.values()), axis=1))
+    design = np.stack(list(slopes.values()), axis=1)
+    incomplete, design = torch.from_numpy(np.isnan(design).any(axis=1)).to(y.device), np.nan_to_num(design)
     _check_independent(list(slopes), design[observed])
-    return Data(tree, data.y, y.new_tensor(design), tuple(slopes), {name: tuple(term) for name, term in coded.items()})
+    terms = {name: tuple(term) for name, term in coded.items()}
+    return Data(tree, data.y, y.new_tensor(design), tuple(slopes), terms, incomplete)
 
 
 def _columns(covariates: Any, tree: Tree) -> dict[str, Any]:
@@ -92,7 +94,7 @@ def _code(name: str, values: Any, observed: np.ndarray) -> dict[str, np.ndarray]
             f"Covariate {name!r} has {counted(len(levels), 'level')} ({listed(levels)}) among {observed.sum()} "
             "tips. Drop or regroup it."
         )
-    return {f"{name}[{level}]": (labels == level).astype(np.float64) for level in levels[1:]}
+    return {f"{name}[{level}]": np.where(np.isin(labels, levels), labels == level, np.nan) for level in levels[1:]}
 
 
 def _check_independent(names: list[str], rows: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """A trait, checked and made ready for fitting."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,6 +24,8 @@ class Data:
     slopes: tuple[str, ...]
     terms: dict[str, tuple[str, ...]]
     """The slopes of each covariate. One with categories has a slope for each but the first."""
+    incomplete: Tensor | None = None
+    """`[num_tips]` Where a covariate is missing, or has a category that no observed tip has."""
 
     @property
     def weighted(self) -> bool:
@@ -44,6 +47,14 @@ class Data:
 
     def score(self, distribution: Any) -> Tensor:
         return distribution.log_prob_weights(self.y) if self.weighted else distribution.log_prob(self.y)
+
+    def ancestral(self, distribution: Any) -> Any:
+        return distribution.ancestral(weights=self.y) if self.weighted else distribution.ancestral(self.y)
+
+    def linear_predictor(self, slopes: Mapping[str, Tensor]) -> Tensor:
+        """`[..., num_tips]` NaN where a covariate is missing."""
+        total = torch.stack([slopes[name] for name in self.slopes], dim=-1).to(self.design) @ self.design.T
+        return total if self.incomplete is None else total.masked_fill(self.incomplete, torch.nan)
 
     def centre_and_scale(self) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation of each column of the design."""

@@ -26,6 +26,11 @@ def node_values(tree: Tree, posterior: Any, name: str) -> np.ndarray | None:
     return values.detach().double().cpu().numpy()
 
 
+def root_note(root: object) -> str | None:
+    """How a posterior's `root` was treated, in words."""
+    return {"fitted": "root fixed at its estimate", "integrated": "root integrated out"}.get(str(root))
+
+
 def state_names(states: Sequence[str] | None, count: int) -> list[str]:
     if states is not None and len(states) != count:
         raise ValueError(f"states must name each of the {count} states, but holds {len(states)}.")
@@ -39,7 +44,7 @@ def ancestral_table(
     """A row for each node, keyed by its clade: the common ancestor of `first_tip` and `last_tip`, with `num_tips`.
 
     The other columns are whichever the posterior has of `mean`, `sd`, the central interval's `lower` and `upper`, and
-    `prob_` with each state's name.
+    `prob_` with each state's name. For a fit with a `root_mean`, the last is `root`: "fitted" or "integrated".
     """
     import pandas as pd
 
@@ -61,6 +66,8 @@ def ancestral_table(
         columns |= {
             f"prob_{name}": column for name, column in zip(state_names(states, probs.shape[1]), probs.T, strict=True)
         }
+    if (root := getattr(posterior, "root", None)) is not None:
+        columns["root"] = root
     return pd.DataFrame(columns)
 
 
@@ -83,8 +90,10 @@ def to_nexus(tree: Tree, table: "pd.DataFrame") -> str:
     ]
     labels = [convert.quoted(name) for name in tree.tip_names]
     numbers = [str(tip + 1) for tip in range(tree.num_tips)]
+    note = root_note(table["root"].iloc[0]) if "root" in table else None
     lines = [
-        "#NEXUS\n\nBegin taxa;",
+        "#NEXUS" if note is None else f"#NEXUS\n[Ancestral states, with the {note}]",
+        "\nBegin taxa;",
         f"\tDimensions ntax={tree.num_tips};\n\tTaxlabels",
         *(f"\t\t{label}" for label in labels),
         "\t\t;\nEnd;\n\nBegin trees;\n\tTranslate",

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
-from torchthresh.plot.style import BLUE, CYCLE, GREY, VERMILION, axis_or_new, literal
+from torchthresh.plot.style import BLUE, CYCLE, GREY, VERMILION, axis_or_new, literal, note_root
 
 
 @torch.no_grad()
@@ -44,6 +44,7 @@ def plot_densities(
         lines.append(marks[0])
         labels.append("threshold")
     ax.legend(lines, labels, frameon=False)
+    note_root(ax, posterior)
     return _tidied(
         ax, "liability" if hasattr(type(posterior), "state_probs") else "trait", "posterior density", from_zero=True
     )

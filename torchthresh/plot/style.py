@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from torchthresh.io.ancestors import root_note
 from torchthresh.io.output import write_atomically
 from torchthresh.io.text import PathLike
 from torchthresh.messages import printable
@@ -27,6 +28,12 @@ def axis_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
 def literal(text: object) -> str:
     """Text that matplotlib will not read as mathematics."""
     return printable(str(text)).replace("$", r"\$")
+
+
+def note_root(ax: Axes, posterior: Any) -> None:
+    """Say above the axis how the root was treated, if the posterior is a fit's."""
+    if note := root_note(getattr(posterior, "root", None)):
+        ax.annotate(note, (1, 1), (0, 2), "axes fraction", "offset points", ha="right", fontsize=8, color="#555555")
 
 
 def check_format(path: PathLike) -> None:

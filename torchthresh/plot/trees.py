@@ -16,7 +16,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from torchthresh.io.ancestors import node_values, state_names
-from torchthresh.plot.style import BLUE, GREY, VERMILION, axis_or_new, literal
+from torchthresh.plot.style import BLUE, GREY, VERMILION, axis_or_new, literal, note_root
 from torchthresh.tree import Tree
 from torchthresh.tree.clades import tip_ranges
 
@@ -97,8 +97,9 @@ def plot_tree(
             frameon=False,
             fontsize=9,
         )
+    note_root(ax, posterior)
     if title:
-        ax.set_title(literal(title))
+        ax.set_title(literal(title), pad=14)
     return ax
 
 

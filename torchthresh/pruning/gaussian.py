@@ -88,9 +88,13 @@ class NormalRule:
     def down(self, step: Step, outside: Tensor, memo: Any) -> Tensor:
         return outside if memo is None else _condition(outside, *memo[0].flip(0).unbind(-1)).flatten(0, 1)
 
+    def contrasts(self) -> tuple[Tensor, ...]:
+        """`[slots, *batch]` Independent contrasts and their variances. Slots that have none give 0, and 1 or more."""
+        return passes.inside(self, keep_trail=False).factors.unbind(-1)
+
     def log_likelihood(self) -> Tensor:
         """Tips at distance 0 have no density: the result is minus infinity if they differ, and NaN if they do not."""
-        contrast, spread = passes.inside(self, keep_trail=False).factors.unbind(-1)
+        contrast, spread = self.contrasts()
         safe = torch.where(spread == 0, 1.0, spread)
         total = -0.5 * (contrast**2 / safe + safe.log()).sum(0) - 0.5 * math.log(2 * math.pi) * self._observed.sum(
             -1

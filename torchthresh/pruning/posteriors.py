@@ -46,8 +46,8 @@ class Posteriors(NamedTuple):
     num_nodes: int
     groups: Callable[[bool], Iterable[Group]]
     """Takes whether answers must be differentiable in the question's arguments."""
-    first_node: int = 0
-    """The index, among these nodes, of the tree's first."""
+    places: Ints | None = None
+    """The index, among these nodes, of each of the tree's; None if they are the tree's."""
 
     @classmethod
     def once(cls, batch: tuple[int, ...], num_nodes: int, solve: Callable[[], Iterable[Group]]) -> "Posteriors":
@@ -71,7 +71,7 @@ class Posteriors(NamedTuple):
         """
         shape = (*self.batch, len(nodes), arguments.shape[-1])
         flat, device = arguments.expand(shape).flatten(0, -2), arguments.device
-        nodes = nodes + self.first_node
+        nodes = nodes if self.places is None else self.places[nodes]
         by_node = np.argsort(nodes, kind="stable")
         counts = np.bincount(nodes, minlength=self.num_nodes)
         starts = np.cumsum(counts) - counts

@@ -4,6 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
@@ -24,6 +25,11 @@ class Solver(ABC):
     stretch: Tensor | None = None
     log_factors: Tensor | None = None
     """`[..., num_tips]` What each tip adds to `log_likelihood`, if anything."""
+
+    @cached_property
+    def has_noise(self) -> bool:
+        """Whether it may matter to `posteriors` if they are `noisy`."""
+        return True
 
     @abstractmethod
     def log_likelihood(self) -> Tensor: ...
@@ -59,7 +65,11 @@ def refinement(model: _Model, score: Callable[[_Model], Tensor]) -> Tensor:
         fine.method = replace(method, tolerance=max(method.tolerance / REFINEMENT, 1e-10))
     else:
         fine.method = replace(method, intervals=2 * method.intervals)
-    with torch.no_grad(), collected():
+    with torch.no_grad():
         coarse._validate_args = fine._validate_args = False
-        first, second = score(coarse), score(fine)
+        with collected():
+            first, second = score(coarse), score(fine)
+        # Two values that are both out of reach agree, but say nothing. Scoring again gives their warning.
+        if not torch._is_all_true(first.isfinite() & second.isfinite()):
+            score(coarse)
     return torch.where(first == second, 0.0, (first - second).abs())

@@ -38,7 +38,7 @@ class LevySolver(SpectralSolver):
             self.noise = (4 / (counts.successes + counts.failures)).clamp(max=2 * math.pi**2 / FULL_CUTOFF)
 
     def draws(self, count: int) -> Tensor:
-        pendants = self._has_pendants
+        pendants = self.has_noise
         batch, problem, jumps = self._flattened(pendants)
         draws = joint_draws(self._task(pendants), problem, count, jumps)
         return draws.view(*batch, count, -1)[..., self._first_node(pendants) :]

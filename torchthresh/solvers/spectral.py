@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -44,18 +45,18 @@ class SpectralSolver(Solver):
         return value - value.detach().nan_to_num(0.0, 0.0, 0.0) + exact
 
     def posteriors(self, noisy: bool) -> Posteriors:
-        pendants = self._has_pendants and not noisy
-        return self._posteriors(pendants)._replace(first_node=self._first_node(pendants))
+        pendants = self.has_noise and not noisy
+        return self._posteriors(pendants)._replace(places=self._first_node(pendants) + np.arange(self.tree.num_nodes))
 
     def draws(self, count: int) -> Tensor:
-        pendants = self._has_pendants
+        pendants = self.has_noise
         return joint_draws(self._task(pendants), self._problem(pendants), count)[..., self._first_node(pendants) :]
 
     def leave_one_out(self) -> Tensor | None:
         return leave_one_out(*self.source())
 
     @cached_property
-    def _has_pendants(self) -> bool:
+    def has_noise(self) -> bool:
         """With noise, a tip's liability is not what is observed. That becomes a *pendant*: a new tip below it."""
         return self.noise.requires_grad or bool(self.noise.any())
 

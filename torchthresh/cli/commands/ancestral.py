@@ -17,11 +17,16 @@ from torchthresh.progress import progress_bar
 if TYPE_CHECKING:
     import pandas as pd
 
+_ROOTS = {
+    "integrated": "The root is integrated out, under a flat prior. The other parameters are at their estimates.",
+    "fitted": "The root is fixed at its estimate, so it and the nodes near it look more certain than they are.",
+}
+
 
 def run(arguments: Ancestral) -> None:
     inputs = Inputs(arguments, arguments.trait)
     model = model_named(arguments.model)
-    _check_figure_options(arguments, model)
+    _check_options(arguments, model)
     if not arguments.json:  # With --json, nothing is written unless it is asked for.
         output = arguments.output or named_after(inputs.trait_names[0], "_ancestral.csv")
         arguments = replace(arguments, output=output, figure=arguments.figure or output.with_suffix(".png"))
@@ -33,14 +38,15 @@ def run(arguments: Ancestral) -> None:
 
     found, column, result = fit_trait(arguments, inputs, model, root=arguments.root)
     with progress_bar("Ancestral states", None):
-        posterior = found.ancestral()
+        posterior = found.ancestral("fitted" if arguments.fixed_root else "integrated")
         table = ancestral_table(tree, posterior, column.states)
+    root = result["root"] = getattr(posterior, "root", None)
     if not arguments.json:
         show_fit(found)
         show()
         _show_ancestors(table, nodes)
-        if "root_mean" in found.params:
-            show("The root is a fitted value, so its uncertainty is root_mean's standard error.")
+        if root is not None:
+            show(_ROOTS[root])
         show()
     outputs.deliver_table(result, "nodes", table)
     if arguments.nexus:
@@ -58,18 +64,20 @@ def run(arguments: Ancestral) -> None:
         outputs.wrote(arguments.densities)
 
 
-def _check_figure_options(arguments: Ancestral, model: Model) -> None:
+def _check_options(arguments: Ancestral, model: Model) -> None:
     if arguments.color not in (None, "classes", "probability", "mean"):
         raise ValueError(f"--color must be classes or probability or mean, not {arguments.color!r}.")
     if arguments.layout not in (None, "rectangular", "fan"):
         raise ValueError(f"--layout must be rectangular or fan, not {arguments.layout!r}.")
     if isinstance(model, MarkovModel) and (arguments.densities or arguments.color == "mean"):
         raise ValueError(f"Model {model.name} has no liability, so --densities and --color mean do not apply.")
+    if isinstance(model, MarkovModel) and arguments.fixed_root:
+        raise ValueError(f"Model {model.name} fits no root, so --fixed-root does not apply. --root sets its prior.")
     if not model.discrete and arguments.color not in (None, "mean"):
         raise ValueError(f"Model {model.name} has no states, so --color must be mean.")
 
 
 def _show_ancestors(table: "pd.DataFrame", nodes: dict[str, int]) -> None:
-    shown = table.iloc[list(nodes.values())].drop(columns=["first_tip", "last_tip", "depth"])
+    shown = table.iloc[list(nodes.values())].drop(columns=["first_tip", "last_tip", "depth", "root"], errors="ignore")
     shown.insert(0, "ancestor", list(nodes))
     show_frame(shown)

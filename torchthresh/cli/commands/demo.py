@@ -29,6 +29,6 @@ def run(arguments: Demo) -> None:
     fit(tree, y)
     show(f"\nOnce loaded, this fit takes {1000 * (time.perf_counter() - start):.0f} ms.")
     title = "A simulated trait: where its liability was positive"
-    ax = figures.plotting().plot_tree(tree, found.ancestral(), y, states=["absent", "present"], title=title)
+    ax = figures.plotting().plot_tree(tree, found.ancestral("integrated"), y, states=["absent", "present"], title=title)
     figures.save(ax, arguments.figure)
     show(f"Wrote {arguments.figure}")

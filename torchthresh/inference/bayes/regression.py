@@ -15,9 +15,10 @@ from torch.distributions.transforms import identity_transform
 from torchthresh.distributions import PhyloThreshold
 from torchthresh.inference.bayes import samplers
 from torchthresh.inference.bayes.probit import ProbitRegression
-from torchthresh.inference.bayes.summaries import AveragedAncestors, average_ancestral, to_arviz
+from torchthresh.inference.bayes.summaries import AveragedAncestors, averaged, to_arviz
 from torchthresh.messages import FitWarning, collected, listed, warn
 from torchthresh.progress import progress_bar
+from torchthresh.solvers.predictor import Predictor, PredictorSolver
 from torchthresh.tree import Tree
 
 if TYPE_CHECKING:
@@ -74,13 +75,18 @@ class RegressionPosterior:
         """The trait's distribution at every draw, with batch shape `[chains, draws]`."""
         return self.model.distribution(self._sites)
 
+    @torch.no_grad()
     def ancestral(self, draws: int = 200) -> AveragedAncestors:
-        """Ancestral liabilities and states, and predictions for missing tips, averaged over about this many draws."""
-        stride = max(1, self._sites["intercept"].numel() // draws)
-        return average_ancestral(
-            self.model.distribution({name: site.flatten()[::stride] for name, site in self._sites.items()}),
-            self.model._data.y,
-        )
+        """Ancestral liabilities and states, and predictions for missing tips, averaged over about this many draws.
+
+        They include the covariates' linear predictor, which is carried to the ancestors as a Brownian motion.
+        """
+        stride, data = max(1, self._sites["intercept"].numel() // draws), self.model._data
+        sites = {name: site.flatten()[::stride] for name, site in self._sites.items()}
+        posterior = data.ancestral(self.model.distribution(sites))
+        if data.slopes:
+            posterior._by(PredictorSolver(posterior._solver, Predictor.of(data.tree, data.linear_predictor(sites))))
+        return averaged(posterior, data.tree.num_nodes)
 
     def to_arviz(self) -> Any:
         """With each tip's leave-one-out log probability as the pointwise log-likelihood."""

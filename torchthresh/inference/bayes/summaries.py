@@ -27,7 +27,11 @@ def average_ancestral(distribution: Any, y: Any) -> AveragedAncestors:
     draws = mcmc.get_samples()
     average_ancestral(PhyloThreshold(tree, root_mean=draws["root"]), y).state_probs
     """
-    posterior, count = distribution.ancestral(y), distribution.tree.num_nodes
+    return averaged(distribution.ancestral(y), distribution.tree.num_nodes)
+
+
+def averaged(posterior: Any, count: int) -> AveragedAncestors:
+    """`count` is the number of nodes."""
     mean = variance = probs = None
     if hasattr(posterior, "variance"):
         means = posterior.mean.reshape(-1, count)

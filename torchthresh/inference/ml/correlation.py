@@ -9,19 +9,22 @@ from torch import Tensor
 from torchthresh.distributions import PhyloNormal, PhyloThreshold
 from torchthresh.inference.covariates import prepare
 from torchthresh.inference.data import as_trait
-from torchthresh.inference.ml.family import Family
 from torchthresh.inference.ml.fitting import check_informative, family_of, fit_family
+from torchthresh.inference.ml.liability import LiabilityFamily
 from torchthresh.inference.ml.results import Fit
 from torchthresh.inference.models import model_named
 from torchthresh.inference.models.record import Parameter, Values
+from torchthresh.messages import DataWarning, listed, warn
 from torchthresh.processes import Brownian
+from torchthresh.solvers.predictor import Predictor
 from torchthresh.tree import Tree
 
 _MOST = 0.9999
+_FEW_VALUES = 5
 
 
 @dataclass(frozen=True, eq=False)
-class _Correlated(Family):
+class _Correlated(LiabilityFamily):
     x: Tensor
 
     def _parameters(self) -> list[Parameter]:
@@ -38,24 +41,40 @@ class _Correlated(Family):
 
     def distribution(self, values: Values, validate: bool | None) -> PhyloThreshold:
         """Given the continuous trait, the liability is the part that it explains plus a Brownian motion of its own."""
-        r = values["correlation"]
-        offset = (self.x.nan_to_num(0.0) - values["x_root_mean"]) * ~self.x.isnan() * r / values["x_rate"].sqrt()
-        thresholds = (0.0, *(value for name, value in values.items() if name.startswith("thresholds")))
         return PhyloThreshold(
             self.data.tree,
-            Brownian(1 - r**2),
+            Brownian(1 - values["correlation"] ** 2),
             root_mean=values["root_mean"],
-            thresholds=thresholds,
-            offset=offset,
+            root_variance=values.get("root_variance", 0.0),
+            thresholds=self.thresholds(values),
+            offset=self._explained(values),
             validate_args=validate,
         )
 
+    def spread(self, values: Values) -> float:
+        return float(1 - values["correlation"] ** 2) * self.data.tree.height
+
+    def predictor(self, values: Values, root: str) -> Predictor:
+        """Here the model itself says that the explained part is a Brownian motion, and at what rate."""
+        explained = self._explained(values).masked_fill(self.x.isnan(), math.nan)
+        return Predictor.of(self.data.tree, explained, values["correlation"] ** 2, from_zero=root == "fitted")
+
+    def limits(self, values: Values) -> list[tuple[float, tuple[str, ...]]]:
+        density = float(self._continuous(values).log_prob(self.x)) if self.data.weighted else 0.0
+        return [(value + density, names) for value, names in super().limits(values)]
+
     def log_likelihood(self, point: Tensor) -> Tensor:
         values = self.values(point)
-        continuous = PhyloNormal(
-            self.data.tree, Brownian(values["x_rate"]), root_mean=values["x_root_mean"], validate_args=False
-        )
-        return super().log_likelihood(point) + continuous.log_prob(self.x)
+        return super().log_likelihood(point) + self._continuous(values).log_prob(self.x)
+
+    def _explained(self, values: Values) -> Tensor:
+        """0 where the continuous trait is missing."""
+        deviations = (self.x.nan_to_num(0.0) - values["x_root_mean"]) * ~self.x.isnan()
+        return deviations * values["correlation"] / values["x_rate"].sqrt()
+
+    def _continuous(self, values: Values) -> PhyloNormal:
+        process = Brownian(values["x_rate"])
+        return PhyloNormal(self.data.tree, process, root_mean=values["x_root_mean"], validate_args=False)
 
 
 def correlate(tree: Tree, y: Any, x: Any) -> Fit:
@@ -70,6 +89,22 @@ def correlate(tree: Tree, y: Any, x: Any) -> Fit:
     data = prepare(tree, y, None, discrete=True)
     x = as_trait(tree, x, "x").to(data.y.device)
     check_informative(prepare(tree, x, None, discrete=False), model_named("bm"))
+    _warn_if_states(x)
     data = data.with_missing(x.isnan(), "The continuous trait is missing")
     check_informative(data, model_named("threshold"))
     return fit_family("correlation", _Correlated(data, x))
+
+
+def _warn_if_states(x: Tensor) -> None:
+    seen = x[~x.isnan()]
+    distinct = seen.unique()
+    whole = bool((distinct % 1 == 0).all())
+    if len(seen) > len(distinct) and (
+        len(distinct) == 2 or (whole and len(distinct) <= min(_FEW_VALUES, len(seen) / 2))
+    ):
+        warn(
+            f"x has only the values {listed(distinct.tolist())}, so it looks like a discrete trait, but correlate "
+            "takes it as continuous: the correlation is not that of two liabilities. If x is the discrete trait, swap "
+            "y and x. If both are discrete, give x to fit as a covariate.",
+            DataWarning,
+        )

@@ -1,22 +1,25 @@
 """Fitting a model of a liability or a continuous trait."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Normal
 
 from torchthresh.distributions import PhyloNormal, PhyloThreshold, PhyloTrait
-from torchthresh.inference.ml.family import Family
+from torchthresh.inference.ml.liability import LiabilityFamily
 from torchthresh.inference.models import DiffusionModel
 from torchthresh.inference.models.record import Parameter, Values
 from torchthresh.observations import GaussianError
+from torchthresh.pruning.methods import Spectral
+from torchthresh.solvers.predictor import Predictor
 
 
 @dataclass(frozen=True, eq=False)
-class Diffusion(Family):
+class Diffusion(LiabilityFamily):
     """A liability or a continuous trait, with covariates.
 
     A liability has no scale or origin of its own. So its rate is 1 on the tree as given, and its first threshold is 0.
@@ -87,18 +90,33 @@ class Diffusion(Family):
         process = motion.process(values, rate)
         options: dict[str, Any] = {
             "root_mean": values["root_mean"],
+            "root_variance": values.get("root_variance", 0.0),
             "offset": offset,
             "tip_variance": noise,
             "validate_args": validate,
         }
         if self.model.discrete:
-            thresholds = (0.0, *(values[f"thresholds[{k}]"] for k in range(1, data.num_states - 1)))
-            return PhyloThreshold(data.tree, process, thresholds=thresholds, method=self.method, **options)
+            return PhyloThreshold(data.tree, process, thresholds=self.thresholds(values), method=self.method, **options)
         if motion.gaussian:
             return PhyloNormal(data.tree, process, **options)
-        return PhyloTrait(
-            data.tree, process, GaussianError(noise), values["root_mean"], method=self.method, validate_args=validate
-        )
+        root: Tensor | Normal = values["root_mean"]
+        if "root_variance" in values:
+            root = Normal(values["root_mean"], values["root_variance"].sqrt(), validate_args=False)
+        return PhyloTrait(data.tree, process, GaussianError(noise), root, method=self.method, validate_args=validate)
+
+    def spread(self, values: Values) -> float:
+        total_rate = 1.0 if self.model.discrete else values["rate"] / self.model.motion.brownian_share(values)
+        return float(total_rate * self._growth(values) + torch.as_tensor(self.tip_variance).mean())
+
+    def predictor(self, values: Values, root: str) -> Predictor | None:
+        return Predictor.of(self.data.tree, self.data.linear_predictor(values)) if self.data.slopes else None
+
+    @property
+    def root_is_optimum(self) -> bool:
+        return self.model.motion.root_is_optimum
+
+    def exact(self) -> "Diffusion":
+        return self if isinstance(self.method, Spectral) else replace(self, method=None)
 
     def error_estimate(self, distribution: Any) -> float:
         if self.model.motion.gaussian:

@@ -39,6 +39,14 @@ class Family(ABC):
         """How far refinement moves the log-likelihood, if that needs checking."""
         return 0.0
 
+    def ancestral(self, values: Values, root: str) -> Any:
+        """The posterior at every node. `root` is as for `Fit.ancestral`, if the model has a value for it."""
+        return self.data.ancestral(self.distribution(values, None))
+
+    def limits(self, values: Values) -> list[tuple[float, tuple[str, ...]]]:
+        """Log-likelihoods that are known to be approached as some parameters grow without end, with their names."""
+        return []
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "parameters"}
 

@@ -13,7 +13,8 @@ from torchthresh.inference.ml.diffusion import Diffusion
 from torchthresh.inference.ml.family import Family
 from torchthresh.inference.ml.markov import Markov
 from torchthresh.inference.ml.optimise import Optimum
-from torchthresh.inference.ml.results import Fit, maximise, summarise
+from torchthresh.inference.ml.results import Fit, summarise
+from torchthresh.inference.ml.search import maximise
 from torchthresh.inference.models import DiffusionModel, MarkovModel, Model, model_named
 from torchthresh.messages import collected, listed
 from torchthresh.pruning.methods import Method, Spectral

@@ -9,34 +9,12 @@ import numpy as np
 import torch
 
 from torchthresh.inference.ml.family import Family
-from torchthresh.inference.ml.optimise import Optimum, Search
-from torchthresh.messages import FitWarning, collected, listed, suggestion, warn
+from torchthresh.inference.ml.optimise import Optimum
+from torchthresh.inference.ml.search import search_for, without_end
+from torchthresh.messages import AccuracyWarning, FitWarning, collected, listed, suggestion, warn
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def search_for(family: Family) -> Search:
-    bounds = [(0.0, 0.0) if each.name in family.fixed else each.bounds for each in family.parameters]
-    return Search(
-        family.log_likelihood,
-        np.array(bounds, dtype=np.float64),
-        family.data.y.device,
-        family.by_differences,
-    )
-
-
-def maximise(family: Family) -> Optimum:
-    """The best of the climbs from each start. Warnings about places that the search only passes through are dropped."""
-    with collected():
-        search = search_for(family)
-        starts = family.starts()
-        scanned = np.array([len(each.starts) > 1 for each in family.parameters])
-        if scanned.any():
-            # One start is Brownian motion, so a model never comes out below the one that it contains.
-            profile = [search.holding(scanned, start).climb(start) for start in starts]
-            starts = [point for point, _ in sorted(profile, key=lambda found: -found[1])[:2]]
-        return search.finish(*max(map(search.climb, starts), key=lambda found: found[1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +26,7 @@ class Fit:
         std_errors: From the curvature of the log-likelihood. NaN on a bound, or where the data cannot tell parameters
             apart.
         num_observed: The tips with data, which is the sample size in `aicc` and `bic`.
+        converged: False if the search failed, or if the likelihood has no finite optimum. A warning says which.
         on_bound: Parameters whose optimum is at the end of their range.
         distribution: The model at the estimates.
     """
@@ -100,10 +79,18 @@ class Fit:
         pairs = list(zip(self.params.get("thresholds", ()), self.std_errors.get("thresholds", ()), strict=True))
         return flat | {f"thresholds[{k}]": pair for k, pair in enumerate(pairs) if k}
 
-    def ancestral(self) -> Any:
-        """The posterior at every node, at the estimates."""
-        data = self._family.data
-        return self.distribution.ancestral(weights=data.y) if data.weighted else self.distribution.ancestral(data.y)
+    def ancestral(self, root: str = "fitted") -> Any:
+        """The posterior at every node, at the estimates. With covariates, it includes their linear predictor.
+
+        Args:
+            root: "fitted" takes `root_mean` as known, as Hiscott et al. do, so the root's state is certain.
+                "integrated" averages over it, under a flat prior, and is the one to report. The result's
+                `log_likelihood` and `loo_log_probs` stay those at the estimates. A Markov model always averages over
+                the root's state, and gives the same for both.
+        """
+        if not isinstance(root, str) or root not in ("fitted", "integrated"):
+            raise ValueError(f"root must be 'fitted' or 'integrated', not {root!r}.")
+        return self._family.ancestral(self._family.values(self._family.data.y.new_tensor(self._point)), root)
 
     def profile(self, name: str, values: Sequence[float]) -> np.ndarray:
         """The greatest log-likelihood with one parameter held at each of `values`."""
@@ -122,7 +109,8 @@ class Fit:
         step = z * error if 0 < error < math.inf else span / 256 if span < math.inf else abs(estimate) / 20 or 1.0
 
         def excess(value: float) -> float:
-            return math.sqrt(2 * min(max(self.log_likelihood - self._holding({name: value}), 0.0), 1e6)) - z
+            drop = self.log_likelihood - self._holding({name: value}, only_near=z * z)
+            return math.sqrt(2 * min(max(drop, 0.0), 1e6)) - z
 
         def end(limit: float, direction: int) -> float:
             inner = estimate
@@ -154,13 +142,18 @@ class Fit:
             )
         return names.index(name)
 
-    def _holding(self, held: dict[str, float]) -> float:
+    def _holding(self, held: dict[str, float], only_near: float = math.inf) -> float:
+        """The profile log-likelihood, with any warning about it, unless it is more than `only_near` below the fit."""
         family = replace(self._family, fixed=held)
-        with collected():
-            search = search_for(family)
-            value = search.climb(self._point)[1]
+        search = search_for(family)
+        with collected() as notes:
+            point, value = search.climb(self._point)
             if value == -math.inf:
-                value = search.climb(family.starts()[0])[1]
+                point, value = search.climb(family.starts()[0])
+        # The search's warnings are about places that it passed through. Those about where it ended must be heard.
+        matters = value == -math.inf or self.log_likelihood - value <= only_near
+        if matters and any(isinstance(note, AccuracyWarning) for note in notes):
+            search.value(point)
         if value > self.log_likelihood + 1e-3:
             warn(f"The likelihood is higher at {held} than at the fit, which is therefore not the optimum.", FitWarning)
         return value
@@ -183,7 +176,15 @@ def summarise(model: str, family: Family, optimum: Optimum) -> Fit:
     if not (error := family.error_estimate(distribution)) < 1e-3:
         warn(f"The log-likelihood of {model} has not converged: refining it moves it by {error:.1g}.", FitWarning)
         converged = False
-    if not optimum.converged:
+    if endless := without_end(family, optimum._replace(value=log_likelihood)):
+        warn(
+            f"The likelihood of {model} has no finite optimum: it is as high, or higher, as {listed(endless)} grows or "
+            "falls without end. The estimates are only where the search stopped. Check that each state is seen more "
+            "often than the weights' rate of error explains, or use regress, whose priors keep them finite.",
+            FitWarning,
+        )
+        converged, errors = False, np.full_like(errors, np.nan)
+    elif not optimum.converged:
         warn(
             f"The search for the optimum of {model} did not converge. The data may say little about a parameter.",
             FitWarning,
@@ -193,7 +194,7 @@ def summarise(model: str, family: Family, optimum: Optimum) -> Fit:
             f"The optimum of {model} is on a bound for {listed(on_bound)}, so no standard error applies there.",
             FitWarning,
         )
-    elif optimum.converged and np.isnan(errors).any():
+    elif optimum.converged and not endless and np.isnan(errors).any():
         warn(f"These data cannot tell the parameters of {model} apart, so they have no standard errors.", FitWarning)
     params = _grouped({name: float(value) for name, value in values.items()})
     std_errors = _grouped(dict(zip(values, errors.tolist(), strict=True)))

@@ -21,6 +21,7 @@ class Motion:
     takes_residual = True
     """Whether noise at the tips can be told from it."""
     gaussian = True
+    root_is_optimum = False
 
     def parameters(self, height: float) -> list[Parameter]:
         """Those of its shape. One start must make it Brownian motion, so that it never fits worse than that."""
@@ -41,6 +42,8 @@ class Motion:
 
 
 class Pulled(Motion):
+    root_is_optimum = True
+
     def parameters(self, height: float) -> list[Parameter]:
         starts, bounds = (0.0, 0.7, 4.0, 2.5, 1.5), (0, math.log1p(1e3))
         return [Parameter("alpha", lambda u, _: u.expm1() / height, starts, bounds, (0, 1e3 / height))]

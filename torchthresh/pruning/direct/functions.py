@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from torchthresh.compiled import Floats, compiled
+from torchthresh.compiled import Floats, compiled, leaf
 
 TERMS = 16
 _MOST_PANELS = 4000
@@ -93,7 +93,7 @@ def tabulate(function: Callable[[Floats], Floats], edges: Floats, accuracy: Accu
     while len(low):
         values = function(_points(low, high)).reshape(-1, TERMS)
         if accuracy.weight is None:
-            log_shares = -accuracy.slack(np.clip(0.0, low, high))
+            log_shares = -accuracy.slack(np.maximum(low, np.minimum(high, 0.0)))
         else:
             log_shares = _greatest(accuracy.weight.edges, accuracy.weight.tops, low, high) + np.log(high - low)
         done, low, high = _judge(low, high, values, log_shares, accuracy.weight is not None, accuracy.tolerance)
@@ -179,7 +179,7 @@ def _greatest(edges: Floats, tops: Floats, low: Floats, high: Floats) -> Floats:
     return result
 
 
-@compiled
+@leaf
 def _panel_of(edges: Floats, x: float) -> int:
     """The nearest panel, for a point beyond the edges."""
     low, high = 0, len(edges) - 1
@@ -189,7 +189,7 @@ def _panel_of(edges: Floats, x: float) -> int:
     return low
 
 
-@compiled
+@leaf
 def _polynomial(edges: Floats, powers: Floats, panel: int, x: float, derivative: int) -> float:
     half = (edges[panel + 1] - edges[panel]) / 2
     u, result = (x - edges[panel]) / half - 1 if half > 0 else 0.0, 0.0

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from torchthresh.compiled import Floats, Ints, compiled
+from torchthresh.compiled import Floats, Ints, compiled, leaf
 from torchthresh.pruning.direct.functions import TERMS, Accuracy, LogFunction, tabulate
+from torchthresh.pruning.lanes import load, splat, store
 
 ORDER = 16
 _NODES, _WEIGHTS = legendre.leggauss(ORDER)
@@ -75,7 +76,7 @@ def _degrees(powers: Floats) -> Ints:
     return degrees
 
 
-@compiled
+@leaf
 def _overlaps(a: Floats, a_tops: Floats, b: Floats, b_tops: Floats, shift: float, pool: Floats) -> int:
     """Fill `pool` with the stretches on which both functions are one polynomial, and give their number."""
     count = i = j = 0
@@ -100,21 +101,32 @@ def _overlaps(a: Floats, a_tops: Floats, b: Floats, b_tops: Floats, shift: float
     return count
 
 
-@compiled
-def _add_polynomial(powers: Floats, panel: int, degree: int, low: float, high: float, work: Floats) -> None:
-    """Add a panel's values at the nodes to `work[0]`."""
+@leaf
+def _at_nodes(
+    a_powers: Floats, a_degrees: Ints, b_powers: Floats, b_degrees: Ints, stretch: Floats, logs: Floats
+) -> None:
+    """Write the sum of a stretch's two polynomials at its nodes to `logs`."""
     for q in range(ORDER):
-        work[1, q] = low + (high - low) * _SHARES[q]
-        work[2, q] = powers[panel, degree]
-    for k in range(degree - 1, -1, -1):
-        coefficient = powers[panel, k]
-        for q in range(ORDER):
-            work[2, q] = work[2, q] * work[1, q] + coefficient
-    for q in range(ORDER):
-        work[0, q] += work[2, q]
+        logs[q] = 0.0
+    i, j = int(stretch[_I]), int(stretch[_J])
+    _add_polynomial(a_powers[i], a_degrees[i], stretch[_A0], stretch[_A1], logs)
+    _add_polynomial(b_powers[j], b_degrees[j], stretch[_B0], stretch[_B1], logs)
 
 
-@compiled
+@leaf
+def _add_polynomial(powers: Floats, degree: int, low: float, high: float, logs: Floats) -> None:
+    """Eight nodes at a time, so that one multiplication need not wait for the last."""
+    for q in range(0, ORDER, 8):
+        u = splat(low) + splat(high - low) * load(_SHARES, q)
+        v = splat(low) + splat(high - low) * load(_SHARES, q + 4)
+        first = second = splat(powers[degree])
+        for k in range(degree - 1, -1, -1):
+            first, second = first * u + splat(powers[k]), second * v + splat(powers[k])
+        store(logs, q, load(logs, q) + first)
+        store(logs, q + 4, load(logs, q + 4) + second)
+
+
+@leaf
 def _peak(logs: Floats, first: int, last: int) -> tuple[float, float]:
     """The greatest of some values at the nodes, and how much higher the polynomial may go between or beside them."""
     at = first
@@ -124,7 +136,7 @@ def _peak(logs: Floats, first: int, last: int) -> tuple[float, float]:
     return logs[at], max(abs(logs[at] - logs[max(at - 1, 0)]), abs(logs[at] - logs[min(at + 1, ORDER - 1)])) / 2
 
 
-@compiled
+@leaf
 def _integrate(
     a_powers: Floats,
     a_degrees: Ints,
@@ -133,7 +145,7 @@ def _integrate(
     pool: Floats,
     count: int,
     done: Floats,
-    work: Floats,
+    logs: Floats,
     tolerance: float,
     depth: float,
     interpolating: bool,
@@ -153,11 +165,8 @@ def _integrate(
         if count == len(pool) or num_done == len(done):
             return np.nan, 0
         i, j, width = int(pool[best, _I]), int(pool[best, _J]), pool[best, _WIDTH]
-        for q in range(ORDER):
-            work[0, q] = 0.0
-        _add_polynomial(a_powers, i, a_degrees[i], pool[best, _A0], pool[best, _A1], work)
-        _add_polynomial(b_powers, j, b_degrees[j], pool[best, _B0], pool[best, _B1], work)
-        top, rise = _peak(work[0], 0, ORDER)
+        _at_nodes(a_powers, a_degrees, b_powers, b_degrees, pool[best], logs)
+        top, rise = _peak(logs, 0, ORDER)
         if math.isnan(top + rise):
             return np.nan, 0
         log_width = math.log(width)
@@ -166,7 +175,7 @@ def _integrate(
         if not negligible and rise < 2 + rounding:
             mean = last = next_to_last = 0.0
             for q in range(ORDER):
-                value = math.exp(work[0, q] - top)
+                value = math.exp(logs[q] - top)
                 mean += value * _WEIGHTS[q] / 2
                 last += value * _LAST[1, q]
                 next_to_last += value * _LAST[0, q]
@@ -192,7 +201,7 @@ def _integrate(
         pool[best, _B1] = pool[count, _B0] = (pool[best, _B0] + pool[best, _B1]) / 2
         pool[best, _WIDTH] = pool[count, _WIDTH] = width / 2
         for half, first in (best, 0), (count, ORDER // 2):
-            top, rise = _peak(work[0], first, first + ORDER // 2)
+            top, rise = _peak(logs, first, first + ORDER // 2)
             pool[half, _MASS] = top + 2 * rise + log_width
         count += 1
     return total, num_done
@@ -201,7 +210,7 @@ def _integrate(
 @compiled
 def _workspace(a_tops: Floats, b_tops: Floats) -> tuple[Floats, Floats, Floats]:
     rows = 2 * (len(a_tops) + len(b_tops)) + _ROOM
-    return np.empty((rows, _MASS + 1)), np.empty((2 * rows, _MASS + 1)), np.empty((3, ORDER))
+    return np.empty((rows, _MASS + 1)), np.empty((2 * rows, _MASS + 1)), np.empty(ORDER)
 
 
 @compiled
@@ -215,12 +224,12 @@ def _integrals(
     shifts: Floats,
     tolerance: float,
 ) -> Floats:
-    pool, done, work = _workspace(a_tops, b_tops)
+    pool, done, logs = _workspace(a_tops, b_tops)
     a_degrees, b_degrees, result = _degrees(a_powers), _degrees(b_powers), np.empty(len(shifts))
     for at, shift in enumerate(shifts):
         count = _overlaps(a, a_tops, b, b_tops, shift, pool)
         result[at] = _integrate(
-            a_powers, a_degrees, b_powers, b_degrees, pool, count, done, work, tolerance, 0.0, False
+            a_powers, a_degrees, b_powers, b_degrees, pool, count, done, logs, tolerance, 0.0, False
         )[0]
     return result
 
@@ -236,22 +245,19 @@ def _quadrature(
     tolerance: float,
     depth: float,
 ) -> tuple[Floats, Floats, Floats, Floats, float]:
-    pool, done, work = _workspace(a_tops, b_tops)
-    a_degrees, count = _degrees(a_powers), _overlaps(a, a_tops, b, b_tops, 0.0, pool)
-    total, count = _integrate(
-        a_powers, a_degrees, b_powers, _degrees(b_powers), pool, count, done, work, tolerance, depth, True
-    )
+    pool, done, logs = _workspace(a_tops, b_tops)
+    a_degrees, b_degrees = _degrees(a_powers), _degrees(b_powers)
+    count = _overlaps(a, a_tops, b, b_tops, 0.0, pool)
+    total, count = _integrate(a_powers, a_degrees, b_powers, b_degrees, pool, count, done, logs, tolerance, depth, True)
     low, high, points, masses = np.empty(count), np.empty(count), np.empty((count, ORDER)), np.empty((count, ORDER))
     for at in range(count):
         i = int(done[at, _I])
         low[at] = (a[i] * (1 - done[at, _A0]) + a[i + 1] * (1 + done[at, _A0])) / 2
         high[at] = (a[i] * (1 - done[at, _A1]) + a[i + 1] * (1 + done[at, _A1])) / 2
-        for q in range(ORDER):
-            work[0, q] = 0.0
-        _add_polynomial(a_powers, i, a_degrees[i], done[at, _A0], done[at, _A1], work)
+        _at_nodes(a_powers, a_degrees, b_powers, b_degrees, done[at], logs)
         for q in range(ORDER):
             points[at, q] = low[at] + (high[at] - low[at]) * _SHARES[q]
-            masses[at, q] = math.exp(work[0, q] - total) * _WEIGHTS[q] / 2 * done[at, _WIDTH]
+            masses[at, q] = math.exp(logs[q] - total) * _WEIGHTS[q] / 2 * done[at, _WIDTH]
     return low, high, points, masses, total
 
 
@@ -267,11 +273,11 @@ def _draws(
     generator: np.random.Generator,
 ) -> Floats:
     """Choose a stretch by its mass, and a point within it by rejection."""
-    pool, done, work = _workspace(a_tops, b_tops)
+    pool, done, logs = _workspace(a_tops, b_tops)
     a_degrees, b_degrees, result = _degrees(a_powers), _degrees(b_powers), np.full(len(shifts), np.nan)
     for at, shift in enumerate(shifts):
         count = _overlaps(a, a_tops, b, b_tops, shift, pool)
-        total, count = _integrate(a_powers, a_degrees, b_powers, b_degrees, pool, count, done, work, 1e-7, 0.0, False)
+        total, count = _integrate(a_powers, a_degrees, b_powers, b_degrees, pool, count, done, logs, 1e-7, 0.0, False)
         if count == 0:
             continue
         chosen, left = 0, generator.random() - math.exp(done[0, _MASS] - total)
@@ -280,11 +286,8 @@ def _draws(
             left -= math.exp(done[chosen, _MASS] - total)
         row = done[chosen]
         i, j = int(row[_I]), int(row[_J])
-        for q in range(ORDER):
-            work[0, q] = 0.0
-        _add_polynomial(a_powers, i, a_degrees[i], row[_A0], row[_A1], work)
-        _add_polynomial(b_powers, j, b_degrees[j], row[_B0], row[_B1], work)
-        top, rise = _peak(work[0], 0, ORDER)
+        _at_nodes(a_powers, a_degrees, b_powers, b_degrees, row, logs)
+        top, rise = _peak(logs, 0, ORDER)
         while math.isnan(result[at]):
             share, first, second = generator.random(), 0.0, 0.0
             u, v = row[_A0] + share * (row[_A1] - row[_A0]), row[_B0] + share * (row[_B1] - row[_B0])

@@ -68,11 +68,11 @@ class Passes:
         tip = self.setting.tips.get(slot)
         return tip.narrow(_NARROW * math.sqrt(self.setting.variance[slot])) if isinstance(tip, Steps) else None
 
-    def visits(self, everywhere: bool, depth: float = 0.0) -> Iterator[Visit]:
+    def visits(self, wanted: Callable[[int], bool], depth: float = 0.0) -> Iterator[Visit]:
         """From the root down.
 
         Args:
-            everywhere: Whether to go into clades with no data.
+            wanted: Whether to go into a slot's clade.
             depth: Posteriors are followed down to `exp(-depth)` times the tolerance.
         """
         tree = self.setting.topology
@@ -80,7 +80,7 @@ class Passes:
         stack: list[tuple[int, LogFunction | None]] = [(root, None)]
         while stack:
             slot, from_parent = stack.pop()
-            if self.own[slot] is None and not everywhere:
+            if not wanted(slot):
                 continue
             own = self.own[slot] or self._one()
             outside = self._descend(slot, from_parent, own, depth)

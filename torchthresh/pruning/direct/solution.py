@@ -85,7 +85,14 @@ def _outside(passes: Passes, wanted: Wanted) -> tuple[Solution, bool, float]:
         wanted.gradient[:] = 0.0
     scorer = None if wanted.intensity is None else _JumpScorer(passes, wanted.intensity)
     discrepancy = 0.0
-    for visit in passes.visits(everywhere=wanted.posteriors, depth=wanted.depth):
+
+    def needed(slot: int) -> bool:
+        """The value's check needs only the inner nodes that have data below them."""
+        if wanted.posteriors:
+            return True
+        return passes.own[slot] is not None and (wanted.gradient is not None or slot not in passes.setting.tips)
+
+    for visit in passes.visits(needed, wanted.depth):
         slot, posterior = visit.slot, visit.posterior
         if np.logaddexp.reduce(np.log(posterior.masses) + passes.accuracy.slack(posterior.points), axis=None) > 4:
             return solution, True, 0.0
@@ -161,6 +168,6 @@ class _JumpScorer:
 
     def _weights(self, function: LogFunction, side: LogFunction) -> tuple[Floats, Floats]:
         """Points and weights that, times the intensity, integrate the function."""
-        found = integrals.quadrature(function, 1e-5)
+        found = integrals.quadrature(function, 1e-8)
         sizes = found.points.ravel()
         return sizes, found.masses.ravel() * np.exp(found.log_total - side.at(sizes))

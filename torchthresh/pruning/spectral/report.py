@@ -7,6 +7,9 @@ from torchthresh.compiled import Flags, Floats
 from torchthresh.messages import AccuracyWarning, DataWarning, listed, warn
 from torchthresh.pruning.spectral.problem import Task
 
+# A message's rounding, as a share of its peak: the worst seen against direct pruning. Compiled loops use recurrences.
+_TENSOR_ROUNDING, _COMPILED_ROUNDING = 2e-15, 3e-14
+
 
 @dataclass
 class Report:
@@ -53,7 +56,8 @@ class Report:
         return ~(self._errors() <= max(0.01, 100 * self.task.tolerance))
 
     def _errors(self) -> Floats:
-        return self.amplification * max(math.exp(-self.task.cutoff) / 10, 2e-15)
+        rounding = _COMPILED_ROUNDING if self.task.compiled else _TENSOR_ROUNDING
+        return self.amplification * max(math.exp(-self.task.cutoff) / 10, rounding)
 
     def warn_if_impossible(self) -> None:
         if self.conflicts:

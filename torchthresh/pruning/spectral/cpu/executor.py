@@ -75,6 +75,7 @@ class _Run:
 
     def __init__(self, plan: Plan, keep_all: bool, jumps: tuple[Floats, Floats] | None = None) -> None:
         self.layout, self.grids, self.rows = plan.layout, plan.grids, plan.rows
+        self.rounding = plan.task.full_precision
         self.jumps = jumps or (np.zeros(plan.grids.size.shape), np.empty((len(plan.rows), 0, 2)))
         largest, points = int(plan.grids.size.max()), plan.grids.size.sum(axis=1)
         self.starts = np.cumsum(points) - points if keep_all else np.zeros_like(points)
@@ -89,7 +90,9 @@ class _Run:
 
     def outside(self, b: int, report: Report, densities: bool) -> Floats:
         slopes = np.zeros(self.grids.inputs.shape[1:])
-        report.amplification[self.rows[b]] = kernels.outside(*self._problem(b), densities, slopes, *self._state(b))
+        report.amplification[self.rows[b]] = kernels.outside(
+            *self._problem(b), densities, self.rounding, slopes, *self._state(b)
+        )
         return slopes
 
     def piece_probabilities(self, b: int) -> Floats:

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from torchthresh.compiled import Floats, Ints, compiled, inlined, leaf
-from torchthresh.pruning.spectral.cpu.lanes import Lanes, lanes, load, reverse, splat, store, total, transpose
+from torchthresh.pruning.lanes import Lanes, lanes, load, reverse, splat, store, total, transpose
 
 PAD = 8
 """Spare floats after each half of a scratch series."""
@@ -355,6 +355,16 @@ def inside(
 
 
 @leaf
+def _peak(x: Floats, at: int, gap: int, count: int) -> float:
+    """About the height of a series of mean 1: its mean square."""
+    squares = splat(0.0)
+    for k in range(0, count, 4):
+        re, im = _get(x, at + k, gap)
+        squares = squares + re * re + im * im
+    return 2 * total(squares) - 1
+
+
+@leaf
 def _hand_down(
     v: int,
     work: Floats,
@@ -391,6 +401,7 @@ def outside(
     durations: Floats,
     exponents: Floats,
     densities: bool,
+    rounding: bool,
     slopes: Floats,
     places: Ints,
     scales: Floats,
@@ -401,7 +412,8 @@ def outside(
 ) -> float:
     """After `inside` has kept its messages: write the gradient in `inputs` to `slopes`, and return the amplification.
 
-    Each tip is left holding its outside message and, with `densities`, each fork its posterior density.
+    Each tip is left holding its outside message and, with `densities`, each fork its posterior density. With
+    `rounding`, the amplification is of errors that are relative to a message's peak, and not to its mean.
     """
     amplification = 0.0
     for v in range(len(left) - 1, -1, -1):
@@ -437,7 +449,8 @@ def outside(
                 if kind[v] != _ORIGIN:
                     _from_grid(work, at, gap, count, twiddles, tables)
                 variance, rate = inputs[0, child], slope[child]
-                amplification = max(amplification, abs(work[at]))
+                peak = _peak(messages, places[child, 0], places[child, 1], places[child, 2]) if rounding else 1.0
+                amplification = max(amplification, abs(work[at]) * peak)
                 slopes[0, child] = _hand_down(
                     child, work, at, gap, count, places, messages, variance, rate, scales[child]
                 )

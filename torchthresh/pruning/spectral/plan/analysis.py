@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchthresh.compiled import Floats, Ints, compiled
+from torchthresh.compiled import Flags, Floats, Ints, compiled
 from torchthresh.pruning.spectral.plan.boxes import Boxes
 from torchthresh.pruning.spectral.plan.merge import Merged, merge
 from torchthresh.pruning.spectral.plan.resistance import resistances
@@ -45,7 +45,28 @@ def analyse(task: Task, boxes: Boxes) -> Analysis:
     if boxes.weights.size:
         widening = _widening(task, boxes, prior_spread, tilt)
         prior_spread, log_width = prior_spread * widening, log_width + np.log(widening)
+    elif task.posterior and (flat := _has_flat_root(task, boxes, tilt)).any():
+        variance = boxes.variance.copy()
+        variance[flat, -2] = _stem_for_window(task, tilt)[flat].clip(max=variance[flat, -2])
+        prior_spread = _prior(tree.parent, variance, boxes.log_scale)[1]
+        log_width = _log_width(prior_spread, boxes.log_scale, resistance, task.reach)
     return Analysis(boxes, gain, merged, resistance, prior_spread, log_width, tilt)
+
+
+def _has_flat_root(task: Task, boxes: Boxes, tilt: Tilt) -> Flags:
+    """Whether the root's prior is level, to the tolerance, wherever its posterior is."""
+    level = tilt.spread[:, -2] ** 2 < task.tolerance / 10 * boxes.variance[:, -2]
+    return level & tilt.found & ~boxes.log_scale.any(axis=1)
+
+
+def _stem_for_window(task: Task, tilt: Tilt) -> Floats:
+    """A level prior stays level when it is wrapped round a window, so that need only hold the posterior.
+
+    The whole tree could also sit at the window's edge, where the states meet again. It must be far enough for the tilt
+    to rule that out.
+    """
+    pull = np.abs(tilt.slope[:, task.topology.tips]).sum(axis=1)
+    return np.maximum(4 * tilt.spread[:, -2] ** 2, (2 * task.cutoff / pull / task.reach) ** 2)
 
 
 @compiled

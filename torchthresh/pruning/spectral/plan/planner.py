@@ -108,6 +108,11 @@ class Planner:
         plans = [
             Plan(task, rows[chunk == each], layout, select(grids, chunk == each)) for each in np.unique(chunk[usual])
         ]
+        if self.untilted:
+            # Direct pruning costs about as much as this many grid points a slot.
+            dearer = costly & (points > 2**22 + 2**15 * len(layout.base))
+            self._give_up(rows[dearer])
+            costly &= ~dearer
         for row in np.flatnonzero(costly)[:, None]:
             plans += self._economise(rows[row], select(analysis, row))
         return plans

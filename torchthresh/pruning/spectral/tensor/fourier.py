@@ -63,6 +63,7 @@ class FourierRule:
         self.reserved = torch.zeros((2, BLOCK), dtype=torch.complex128, device=self._device)
         self.reserved[1, :1].fill_(1)
         self._taper_width, self._shape, self._rows = taper_width(plan.task), free.shape, plan.rows
+        self._rounding = plan.task.full_precision
         self._k = torch.arange(int(grids.size.max()) // 2, dtype=torch.float64, device=self._device)
         self._decay = -0.5 * self._k**2
 
@@ -151,7 +152,8 @@ class FourierRule:
         """The outside pass, noting in the end how much it found errors to be magnified."""
         overlaps = []
         for visit in passes.outside(self, inside.trail):
-            overlaps.append(visit.from_parents[:, 0].real.detach().abs())
+            overlap, sent = visit.from_parents[:, 0].real.detach().abs(), visit.to_parents.detach()
+            overlaps.append(overlap * series.inner(sent, sent) if self._rounding else overlap)
             yield visit
         worst = self._constant.new_zeros(len(self._constant)).scatter_reduce(
             0, self._row, torch.cat(overlaps[::-1]), "amax"
