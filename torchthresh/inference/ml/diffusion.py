@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Normal
@@ -12,6 +13,7 @@ from torch.distributions import Normal
 from torchthresh.distributions import PhyloNormal, PhyloThreshold, PhyloTrait
 from torchthresh.inference.ml.liability import LiabilityFamily
 from torchthresh.inference.models import DiffusionModel
+from torchthresh.inference.models.diffusions import Motion
 from torchthresh.inference.models.record import Parameter, Values
 from torchthresh.observations import GaussianError
 from torchthresh.pruning.methods import Spectral
@@ -29,6 +31,7 @@ class Diffusion(LiabilityFamily):
     residual: bool = False
     tip_variance: Tensor | float = 0.0
     method: Any = None
+    without_jumps: bool = False
 
     def _parameters(self) -> list[Parameter]:
         data, motion = self.data, self.model.motion
@@ -87,6 +90,7 @@ class Diffusion(LiabilityFamily):
         if self.residual:
             noise = noise + ((1 - values["heritability"]) * rate * self._growth(values))[..., None]
             rate = rate * values["heritability"]
+        motion = Motion() if self.without_jumps else motion
         process = motion.process(values, rate)
         options: dict[str, Any] = {
             "root_mean": values["root_mean"],
@@ -117,6 +121,11 @@ class Diffusion(LiabilityFamily):
 
     def exact(self) -> "Diffusion":
         return self if isinstance(self.method, Spectral) else replace(self, method=None)
+
+    def same_at(self, start: np.ndarray) -> "Diffusion":
+        """With the least share of jumps, the likelihood is Brownian motion's, or more if a jump explains an outlier."""
+        at_first_start = start[0] == self.parameters[0].starts[0]
+        return replace(self, without_jumps=True) if at_first_start and not self.model.motion.gaussian else self
 
     def error_estimate(self, distribution: Any) -> float:
         if self.model.motion.gaussian:

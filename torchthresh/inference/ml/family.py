@@ -35,6 +35,10 @@ class Family(ABC):
         """As for `Search`."""
         return False
 
+    def same_at(self, start: np.ndarray) -> "Family":
+        """A family with the same parameters and, for the shape at this start, the same likelihood at less cost."""
+        return self
+
     def error_estimate(self, distribution: Any) -> float:
         """How far refinement moves the log-likelihood, if that needs checking."""
         return 0.0

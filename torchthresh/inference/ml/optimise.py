@@ -10,6 +10,7 @@ from torch import Tensor
 _STEP = 1e-3
 # A point is the optimum if Newton's method expects to gain less than this from it.
 _GAIN = 1e-6
+_FAR = 20.0
 
 
 class Optimum(NamedTuple):
@@ -94,6 +95,8 @@ class Search:
         for at, ends in enumerate(self.bounds):
             # Where the function levels off towards a bound, a climb stops short of it.
             for end in ends[np.isfinite(ends)] if point[at] not in ends else ():
+                if self._falls_towards(point, value, at, end):
+                    continue
                 if (there := self.value(np.where(np.arange(len(point)) == at, end, point))) >= value - _GAIN / 10:
                     point[at], value = end, there
                     break
@@ -116,6 +119,13 @@ class Search:
                 break
             point = moved
         return Optimum(point, self.value(point), covariance, ~free, converged)
+
+    def _falls_towards(self, point: np.ndarray, value: float, at: int, end: float) -> bool:
+        """Whether a short step rules out a very far bound, where the function may be slow to compute."""
+        if abs(end - point[at]) < _FAR:
+            return False
+        step = np.where(np.arange(len(point)) == at, np.sign(end - point[at]), 0.0)
+        return self.value(point + step) < value - 1
 
     def _hessian(self, point: np.ndarray, free: np.ndarray) -> np.ndarray:
         """From differences of the gradient, which cost less time and memory on a large tree than second derivatives."""

@@ -32,7 +32,7 @@ def maximise(family: Family) -> Optimum:
         scanned = np.array([len(each.starts) > 1 for each in family.parameters])
         if scanned.any():
             # One start is Brownian motion, so a model never comes out below the one that it contains.
-            profile = [search.holding(scanned, start).climb(start) for start in starts]
+            profile = [search_for(family.same_at(each)).holding(scanned, each).climb(each) for each in starts]
             starts = [point for point, _ in sorted(profile, key=lambda found: -found[1])[:2]]
         return search.finish(*max(map(search.climb, starts), key=lambda found: found[1]))
 

@@ -304,7 +304,7 @@ def _starting_edges(a: Floats, a_tops: Floats, b: Floats, b_tops: Floats, gain: 
     edges, low, pending = [-span], -span, [span, 0.0]
     while pending:
         high = pending[-1]
-        narrow, hidden = (high - low) * gain / 4, False
+        narrow, hidden = (high - low) * gain / 10, False
         for i in range(len(a_tops)):
             if a[i + 1] - a[i] < narrow and a_tops[i] > -np.inf:
                 for j in range(len(b_tops)):

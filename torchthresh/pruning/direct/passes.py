@@ -18,6 +18,8 @@ from torchthresh.pruning.topology import Topology
 # An interval this narrow, in standard deviations of its branch, stands for an exact value.
 _NARROW = 2.1e-4
 _ORIGIN = np.zeros(1)
+# The most work that is done, so that a sampler's wildest parameters do not hold it up.
+_MOST_PANELS, _PANELS_A_SLOT = 3000, 150
 
 
 class Setting(NamedTuple):
@@ -117,7 +119,7 @@ class Passes:
         return LogFunction.of_steps(np.array([-self.span, self.span]), np.zeros(1))
 
     def _inside(self) -> float:
-        setting, tree = self.setting, self.setting.topology
+        setting, tree, panels = self.setting, self.setting.topology, 0
         for slot in range(len(tree.parent) - 1):
             arriving = [self.sent[child] for child in (tree.left[slot], tree.right[slot]) if child >= 0]
             factors = [message for message in arriving if message is not None]
@@ -128,6 +130,8 @@ class Passes:
             own = factors[0].times(factors[1]) if len(factors) == 2 else factors[0]
             if own.tops.max() == -np.inf:
                 return -np.inf
+            if (panels := panels + len(own.tops)) > _MOST_PANELS + _PANELS_A_SLOT * slot:
+                raise OutOfReach
             # The middle of a panel is a value that the function takes, where its top is only a bound.
             self.log_scale[slot] = own.powers[:, 0].max()
             self.own[slot] = own = own.scaled(-self.log_scale[slot])
