@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from torchthresh.cli.app import app
 from torchthresh.cli.display import say
+from torchthresh.cli.signals import Stop
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -18,26 +18,44 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         # Imports make a million lasting objects, and the collector would go through them again and again, and at exit.
         gc.set_threshold(500_000)
         atexit.register(gc.freeze)
-    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    with warnings.catch_warnings():
+    with Stop(whole_process=arguments is None) as stop, warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
         try:
-            code = app(arguments, prog_name="torchthresh", standalone_mode=False)
-            sys.stdout.flush()
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            code = 141
+            code = _run(list(sys.argv[1:] if arguments is None else arguments) or ["--help"])
         except KeyboardInterrupt:
             code = 130
         except Exception as error:
-            code = _explain(error)
-    if code == 130:
-        say("Interrupted.")
-    sys.exit(code or 0)
+            # An interrupted import or compilation may turn the interruption into any other error.
+            code = stop.code or _explain(error)
+        if stop.code or code == 130:
+            stop.announce()
+    sys.exit(stop.code or code)
+
+
+def _run(arguments: list[str]) -> int:
+    from torchthresh.cli.app import app
+
+    try:
+        return app(arguments, prog_name="torchthresh", standalone_mode=False) or 0
+    finally:
+        _flush()
+
+
+def _flush() -> None:
+    if sys.stdout is None:
+        return
+    try:
+        sys.stdout.flush()
+    except OSError as error:
+        # Or else Python tries again as it exits, and reports that too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise OSError(error.errno, error.strerror, "standard output") from error
 
 
 def _explain(error: Any) -> int:
+    if isinstance(error, BrokenPipeError):
+        return 141
     if hasattr(error, "format_message"):
         say(f"Error: {' '.join(error.format_message().split())} See --help.")
         return 2

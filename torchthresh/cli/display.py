@@ -1,8 +1,10 @@
 """Tables for people to read."""
 
+import codecs
 import math
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 from torchthresh.messages import printable
@@ -11,12 +13,40 @@ _DECIMALS = {"log_likelihood": 5, "aic": 3, "aicc": 3, "bic": 3, "delta_aic": 3,
 
 
 def show(text: str = "") -> None:
-    print("\n".join(map(printable, text.split("\n"))))
+    print("\n".join(_fitted(line, sys.stdout) for line in text.split("\n")))
 
 
 def say(message: str) -> None:
-    """One line on standard error."""
-    print(printable(message), file=sys.stderr)
+    """One line on standard error. A command goes on if that is closed or full."""
+    if sys.stderr is not None:
+        with suppress(OSError):
+            print(_fitted(message, sys.stderr), file=sys.stderr)
+
+
+def show_file(text: str) -> None:
+    """Print what might have been saved. In a pipe or a file it is UTF-8, since a changed name would match no tip."""
+    stream = sys.stdout
+    if stream is None:
+        raise ValueError("Standard output is closed. Name a file with --output.")
+    if stream.isatty() or not hasattr(stream, "buffer"):
+        if (shown := _escaped(text, stream)) != text:
+            say("Warning: this terminal lacks some characters, which are shown as escapes. --output keeps them.")
+        stream.write(shown)
+        return
+    if not text.isascii() and codecs.lookup(stream.encoding).name != "utf-8":
+        say(f"The table is printed in UTF-8, not {stream.encoding}, so that its names stay as they are.")
+    stream.flush()
+    stream.buffer.write(text.encode("utf-8", "backslashreplace"))
+
+
+def _escaped(text: str, stream: Any) -> str:
+    """With an escape, such as \\xfc, for each character that the stream's encoding lacks."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _fitted(line: str, stream: Any) -> str:
+    return printable(_escaped(line, stream))
 
 
 def formatted(name: str, value: Any) -> str:
@@ -36,6 +66,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
     rows = list(rows)
     lines = [list(header), *([formatted(name, value) for name, value in zip(header, row, strict=True)] for row in rows)]
+    lines = [[_fitted(cell, sys.stdout) for cell in line] for line in lines]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
     is_text = [isinstance(value, str) for value in (rows[0] if rows else header)]
     for line in lines:

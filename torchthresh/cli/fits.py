@@ -1,19 +1,22 @@
 """What the commands that fit share: one fit with its account on the screen, or many with their table."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchthresh.cli.display import say, show, show_frame
 from torchthresh.cli.inputs import Inputs
 from torchthresh.cli.machine import workers
 from torchthresh.cli.options import Analysis, Batch
-from torchthresh.cli.outputs import Outputs
+from torchthresh.cli.outputs import Outputs, check_files
 from torchthresh.inference.columns import Column
 from torchthresh.inference.data import observed_tips
 from torchthresh.inference.ml.fitting import fit_one
 from torchthresh.inference.ml.results import Fit
 from torchthresh.inference.models import Model
+from torchthresh.inference.runs.batch import LostFitWarning
 from torchthresh.messages import counted
 from torchthresh.progress import progress_bar
 
@@ -54,6 +57,7 @@ def fit_many(
 ) -> None:
     """`function` is `fit` or `compare`, with its own options given."""
     if arguments.journal is None and arguments.output is not None:
+        check_files([arguments.tree, arguments.traits], output=arguments.output)
         arguments = replace(arguments, journal=arguments.output.with_name(arguments.output.name + ".journal"))
     outputs = Outputs(arguments, journal=arguments.journal)
     traits: dict[str, Any] = {}
@@ -64,14 +68,39 @@ def fit_many(
             orders[name] = " < ".join(states or ())
         except ValueError as error:
             traits[name] = error
-    with workers(arguments.jobs, arguments.scheduler) as executor, progress_bar("Fitting", None) as tick:
-        table = function(inputs.trees, traits, executor=executor, journal=arguments.journal, progress=tick)
+    try:
+        with (
+            workers(arguments.jobs, arguments.scheduler) as executor,
+            progress_bar("Fitting", None) as tick,
+            warnings.catch_warnings(action="ignore", category=LostFitWarning),
+        ):
+            table = function(inputs.trees, traits, executor=executor, journal=arguments.journal, progress=tick)
+    except KeyboardInterrupt:
+        say(_rerun(arguments.journal))
+        raise
     table.insert(2, "states", table["trait"].map(orders))
-    if not arguments.json:
-        _show_many(table, len(table) if arguments.output is None else _MOST_SHOWN)
-    outputs.deliver_table({}, "results", table)
+    try:
+        if not arguments.json:
+            _show_many(table, len(table) if arguments.output is None else _MOST_SHOWN)
+    finally:  # The file is written even if the reader of a pipe has gone.
+        outputs.deliver_table({"fitted_by": table.attrs["versions"]}, "results", table)
+    check_none_lost(table, arguments.journal)
     if (table["error"] != "").all():
         raise ValueError(f"Every fit failed. The first: {table['error'].iloc[0]}")
+
+
+def check_none_lost(table: "pd.DataFrame", journal: Path | None) -> None:
+    if lost := table.attrs["lost"]:
+        raise ValueError(
+            f"The results are incomplete: {lost:,} of {counted(len(table), 'fit')} {'was' if lost == 1 else 'were'} "
+            f"lost, through no fault of the data. {_rerun(journal)}"
+        )
+
+
+def _rerun(journal: Path | None) -> str:
+    if journal is None:
+        return "No journal was kept, so a rerun starts afresh. With --journal FILE, a rerun resumes."
+    return f"Finished fits are kept in {journal}, and a rerun of this command resumes from there."
 
 
 def _show_many(table: "pd.DataFrame", most: int) -> None:

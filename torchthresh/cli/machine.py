@@ -1,14 +1,18 @@
 """Where a command's work is done: the device, and any workers."""
 
-import multiprocessing
-import signal
+import logging
+import os
 from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Executor
+from contextlib import contextmanager, suppress
 
 import torch
 
 from torchthresh.cli.options import Common
+from torchthresh.inference.runs.pool import Pool
+from torchthresh.messages import counted, warn
+
+_FILES_FOR_A_WORKER, _OTHER_FILES = 3, 16
 
 
 def set_up(arguments: Common) -> torch.device:
@@ -24,32 +28,47 @@ def workers(jobs: int | None, scheduler: str | None) -> Iterator[Executor | None
     if jobs and scheduler:
         raise ValueError("Give --jobs or --scheduler, not both.")
     if scheduler:
-        try:
-            from distributed import Client
-        except ImportError:
-            raise ImportError('--scheduler needs Dask: pip install "dask[distributed]"') from None
-        try:
-            client = Client(scheduler, timeout=10)
-        except (OSError, ValueError) as error:
-            raise ValueError(
-                f"No Dask scheduler answers at {scheduler} ({error}). Start one with 'dask scheduler'."
-            ) from error
-        with client:
-            yield client.get_executor(pure=False)
-    elif jobs is not None and jobs > 1:
-        # A forked copy of torch hangs once the parent has used threads.
-        pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker)
-        try:
+        with _cluster(scheduler) as executor:
+            yield executor
+    elif jobs is not None and (size := _within_file_limit(jobs)) > 1:
+        with Pool(size) as pool:
             yield pool
-        finally:
-            pool.shutdown(cancel_futures=True)
     else:
         yield None
 
 
-def _start_worker() -> None:
-    torch.set_num_threads(1)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _within_file_limit(jobs: int) -> int:
+    limit = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else -1
+    most = max(1, (limit - _OTHER_FILES) // _FILES_FOR_A_WORKER)
+    if limit < 0 or jobs <= most:
+        return jobs
+    warn(
+        f"Only {limit} files may be open, so this runs {counted(most, 'job')}, not {jobs}. 'ulimit -n' sets the limit.",
+        UserWarning,
+    )
+    return most
+
+
+@contextmanager
+def _cluster(scheduler: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError('--scheduler needs Dask: pip install "dask[distributed]"') from None
+    # These log a traceback for each fit that is lost or cancelled, which the command reports in its own words.
+    for name in "distributed", "tornado", "asyncio":
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+    try:
+        client = Client(scheduler, timeout=10)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"No Dask scheduler answers at {scheduler} ({error}). Start one with 'dask scheduler'."
+        ) from error
+    try:
+        yield client.get_executor(pure=False)
+    finally:
+        with suppress(Exception):  # The results must be written even if the scheduler has gone.
+            client.close(timeout=5)
 
 
 def _device(name: str) -> torch.device:

@@ -1,7 +1,9 @@
 """What a command writes: checked before the work, and delivered after it."""
 
 import hashlib
+import os
 import re
+import sys
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -10,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from torchthresh import __version__
 from torchthresh.cli.display import rows_of, show
 from torchthresh.cli.options import Analysis
-from torchthresh.io.output import check_target, to_csv, to_json, write_atomically
+from torchthresh.io.output import check_target, check_writable, to_csv, to_json, write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,13 +29,20 @@ def check_files(inputs: Sequence[Path], **outputs: Path | None) -> None:
         check_target(path, inputs)
         if name in _ENDINGS and path.suffix.lower() not in _ENDINGS[name]:
             raise ValueError(f"--{name} {path} must end in {' or '.join(_ENDINGS[name])}.")
-    if len({path.resolve() for path in chosen.values()}) < len(chosen):
+    if len({os.path.realpath(path) for path in chosen.values()}) < len(chosen):
         raise ValueError("Two outputs have the same file name. Give each its own.")
+    for name, path in chosen.items():
+        # A journal that exists is added to, not replaced, and checks that for itself.
+        if not (name == "journal" and path.exists()):
+            check_writable(path)
 
 
 def named_after(trait: str, ending: str) -> Path:
-    """A default name for an output."""
-    return Path(re.sub(r"[^\w.]+", "_", trait).strip("._")[:80] + ending)
+    """A default name for an output, in characters that file names can hold here, and well within their 255 bytes."""
+    encoding = sys.getfilesystemencoding()
+    possible = trait.encode(encoding, "backslashreplace").decode(encoding)
+    stem = re.sub(r"[^\w.]+", "_", possible).strip("._")[:80]
+    return Path(stem.encode(encoding)[:230].decode(encoding, "ignore") + ending)
 
 
 class Outputs:
@@ -50,11 +59,13 @@ class Outputs:
         saved_as_json = output is not None and output.suffix.lower() == ".json"
         if self._arguments.json or saved_as_json:
             text = to_json(result | self._record(), indent=2)
-        if self._arguments.json:
-            print(text)
-        if output is not None:
-            write_atomically(output, text + "\n" if saved_as_json else to_csv(header, rows))
-            self.wrote(output)
+        try:
+            if output is not None:
+                write_atomically(output, text + "\n" if saved_as_json else to_csv(header, rows))
+                self.wrote(output)
+        finally:  # Either may fail, and the other still has the result.
+            if self._arguments.json:
+                print(text)
 
     def deliver_table(self, result: dict[str, Any], key: str, table: "pd.DataFrame") -> None:
         header, rows = list(table.columns), rows_of(table)

@@ -10,7 +10,7 @@ from torchthresh.distributions.markov import check_root
 from torchthresh.inference.ml.fitting import fit_one
 from torchthresh.inference.ml.results import Fit
 from torchthresh.inference.models import MarkovModel, Model, model_named
-from torchthresh.inference.runs.batch import Progress, is_many, run_batch
+from torchthresh.inference.runs.batch import Progress, is_lost, is_many, run_batch
 from torchthresh.inference.runs.tables import estimates_table, ranked_table
 from torchthresh.io import Traits
 from torchthresh.io.text import PathLike
@@ -74,7 +74,8 @@ def fit(
     """Fit a model by maximum likelihood.
 
     One trait on one tree gives a `Fit`. Several of either, or an `executor` or `journal`, give a pandas table with a
-    row for each trait and tree; a fit that fails is then a row with its `error`.
+    row for each trait and tree; a fit that fails is then a row with its `error`. One that an executor loses is tried
+    three times, and the table's `attrs["lost"]` counts those that stay lost.
 
     Args:
         tree: A tree, or a list of trees with their tips in one order.
@@ -147,7 +148,7 @@ def compare(
     for row in rows:
         for category, text in row["warnings"]:
             warn(text, getattr(messages, category))
-        if row.get("error"):
+        if row.get("error") and not is_lost(row):
             warn(f"Model {row['model']} could not be fitted, and has no weight: {row['error']}", FitWarning)
     return table[_COMPARED]
 

@@ -4,7 +4,7 @@ from functools import partial
 
 from torchthresh.cli.arguments import Compare
 from torchthresh.cli.display import show, show_frame
-from torchthresh.cli.fits import fit_many, show_trait, wants_many
+from torchthresh.cli.fits import check_none_lost, fit_many, show_trait, wants_many
 from torchthresh.cli.inputs import Inputs
 from torchthresh.cli.outputs import Outputs
 from torchthresh.inference.api import compare
@@ -30,3 +30,4 @@ def run(arguments: Compare) -> None:
         show()
         show_frame(table.assign(best=table["delta_aic"] == 0))
     outputs.deliver_table({"trait": name, "states": column.states}, "models", table)
+    check_none_lost(table, None)

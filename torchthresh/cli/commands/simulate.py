@@ -1,10 +1,9 @@
 """`torchthresh simulate`"""
 
-import sys
 from pathlib import Path
 
 from torchthresh.cli.arguments import Simulate
-from torchthresh.cli.display import say
+from torchthresh.cli.display import say, show_file
 from torchthresh.cli.inputs import read_one_tree
 from torchthresh.cli.machine import set_up
 from torchthresh.cli.outputs import check_files
@@ -17,6 +16,7 @@ from torchthresh.tree.simulate import simulate_tree
 def run(arguments: Simulate) -> None:
     device = set_up(arguments)
     if arguments.tree is None:
+        check_files([], output=arguments.output)
         tree_output = arguments.tree_output or (arguments.output or Path("simulated")).with_suffix(".nwk")
         check_files([], output=arguments.output, tree_output=tree_output)
         tree = simulate_tree(arguments.tips or 100, arguments.seed)
@@ -38,7 +38,7 @@ def run(arguments: Simulate) -> None:
     if tree_output is not None:
         _write(tree_output, tree.to_newick() + "\n")
     if arguments.output is None:
-        sys.stdout.write(text)
+        show_file(text)
     else:
         _write(arguments.output, text)
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchthresh.inference.columns import column_for
 from torchthresh.inference.data import as_trait, looks_discrete
 from torchthresh.inference.models import ALL, Model
-from torchthresh.inference.runs.fanout import Job, run_jobs
+from torchthresh.inference.runs.fanout import run_jobs
+from torchthresh.inference.runs.jobs import Job
 from torchthresh.io import Traits
 from torchthresh.io.text import PathLike
 from torchthresh.messages import FitWarning, counted, listed, warn
@@ -17,6 +18,14 @@ from torchthresh.tree import Tree
 
 Progress = Callable[[int, int], None]
 Row = dict[str, Any]
+
+
+class LostFitWarning(FitWarning):
+    """The commands give an error in its place."""
+
+
+def is_lost(row: Row) -> bool:
+    return row["version"] is None
 
 
 def is_many(tree: Any, y: Any) -> bool:
@@ -32,7 +41,7 @@ def run_batch(
     journal: PathLike | None,
     progress: Progress | None,
 ) -> list[Row]:
-    """Each row has `trait`, `tree` and `model`, and what `run_job` gives."""
+    """Each row has `trait`, `tree` and `model`, and what `run_jobs` gives."""
     trees = list(tree) if isinstance(tree, list | tuple) else [tree]
     if not trees or not all(isinstance(each, Tree) and each.tip_names == trees[0].tip_names for each in trees):
         raise ValueError(
@@ -47,7 +56,14 @@ def run_batch(
     if not jobs:
         raise ValueError("y holds no trait.")
     rows = [label | result for label, result in zip(labels, run_jobs(jobs, executor, journal, progress), strict=True)]
-    if is_many(tree, y) and (failed := [row["trait"] for row in rows if "error" in row]):
+    if lost := [row for row in rows if is_lost(row)]:
+        rerun = "With a journal, a rerun would resume." if journal is None else f"A rerun resumes from {journal}."
+        warn(
+            f"{counted(len(lost), 'fit')} failed for a reason other than the data, "
+            f"for {listed(dict.fromkeys(row['trait'] for row in lost))} ({lost[0]['error'].rstrip('.')}). {rerun}",
+            LostFitWarning,
+        )
+    if is_many(tree, y) and (failed := [row["trait"] for row in rows if "error" in row and not is_lost(row)]):
         warn(
             f"{counted(len(failed), 'fit')} failed, for {listed(dict.fromkeys(failed))}. The column 'error' says why.",
             FitWarning,

@@ -1,10 +1,11 @@
 """The rows of a batch as pandas tables."""
 
+from collections import Counter
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchthresh.inference.runs.batch import Row
+from torchthresh.inference.runs.batch import Row, is_lost
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,18 +17,30 @@ def estimates_table(rows: list[Row]) -> "pd.DataFrame":
     """With a column for each parameter, and one for its standard error."""
     table = _table([_with_estimates(row) for row in rows])
     last = ["error", "warnings"]
-    return table[[name for name in table if name not in last] + last]
+    return _described(table[[name for name in table if name not in last] + last], rows)
 
 
 def ranked_table(rows: list[Row]) -> "pd.DataFrame":
-    """With `delta_aic`, `weight` and `best` among the models of each trait and tree, and the best first."""
+    """With `delta_aic`, `weight` and `best` among the models of each trait and tree, and the best first.
+
+    Where one of those fits was lost, it may have been the best, so the others get no rank.
+    """
     table = _table(rows)
     groups = table.groupby(["trait", "tree"], sort=False)
     table["delta_aic"] = table["aic"] - groups["aic"].transform("min")
+    unranked = table.assign(lost=list(map(is_lost, rows))).groupby(["trait", "tree"], sort=False)["lost"]
+    table["delta_aic"] = table["delta_aic"].mask(unranked.transform("any"))
     table["weight"] = np.exp(-table["delta_aic"] / 2)
     table["weight"] /= table.groupby(["trait", "tree"], sort=False)["weight"].transform("sum")
     table = table.assign(best=table["delta_aic"] == 0, group=groups.ngroup())
-    return table.sort_values(["group", "aic"], kind="stable", ignore_index=True)
+    return _described(table.sort_values(["group", "aic"], kind="stable", ignore_index=True), rows)
+
+
+def _described(table: "pd.DataFrame", rows: list[Row]) -> "pd.DataFrame":
+    """With the number of fits that were `lost`, and the number that each of the package's `versions` gave."""
+    versions = Counter(row["version"] for row in rows)
+    table.attrs = {"lost": versions.pop(None, 0), "versions": dict(versions)}
+    return table.drop(columns="version")
 
 
 def _with_estimates(row: Row) -> Row:
