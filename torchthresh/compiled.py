@@ -93,7 +93,7 @@ class _Cache(caching.NullCache):
 def _folders_for(source: Path) -> list[Path]:
     """The places that numba uses, in its order: the one chosen, beside the source, and the user's own."""
     own = f"{source.parent.name}_{hashlib.sha256(bytes(source.parent)).hexdigest()[:16]}"
-    chosen = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    chosen = numba.config.CACHE_DIR
     personal = caching.AppDirs(appname="numba", appauthor=False).user_cache_dir
     usual = [source.parent / "__pycache__", Path(personal, own)]
     return [Path(chosen, own).absolute(), *usual] if chosen else usual

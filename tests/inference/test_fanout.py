@@ -67,7 +67,8 @@ def test_a_journal_of_version_1_opens(tmp_path):
         {"key": "eab3fa68857b9cb98484e4311b9f5795853f3604d5f1400afd368b513f173ddb", "result": result},
     )
     (tmp_path / "run").write_text("".join(json.dumps(line) + "\n" for line in lines))
-    table = tt.fit(tt.Tree.from_newick("((a:1,b:1):1,c:2);"), [0, 1, float("nan")], journal=tmp_path / "run")
+    with pytest.warns(UserWarning, match="Reusing 1 result"):
+        table = tt.fit(tt.Tree.from_newick("((a:1,b:1):1,c:2);"), [0, 1, float("nan")], journal=tmp_path / "run")
     assert table.loc[0, ["root_mean", "log_likelihood"]].tolist() == [5.0, -7.0]
 
 

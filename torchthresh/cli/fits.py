@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from torchthresh.inference.ml.fitting import fit_one
 from torchthresh.inference.ml.results import Fit
 from torchthresh.inference.models import Model
 from torchthresh.inference.runs.batch import LostFitWarning
-from torchthresh.messages import counted
+from torchthresh.messages import counted, listed
 from torchthresh.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -111,5 +112,5 @@ def _show_many(table: "pd.DataFrame", most: int) -> None:
     show()
     for column, label in ("warnings", "Warning"), ("error", "Failed"):
         notes = table.loc[table[column] != "", ["trait", column]].drop_duplicates()
-        for trait, text in notes.head(_MOST_SHOWN).to_numpy():
-            say(f"{label}: {trait!r}: {text}")
+        for text, traits in islice(notes.groupby(column, sort=False)["trait"], _MOST_SHOWN):
+            say(f"{label}: {listed(traits)}: {text}")

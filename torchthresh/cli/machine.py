@@ -56,7 +56,7 @@ def _cluster(scheduler: str) -> Iterator[Executor]:
     except ImportError:
         raise ImportError('--scheduler needs Dask: pip install "dask[distributed]"') from None
     # These log a traceback for each fit that is lost or cancelled, which the command reports in its own words.
-    for name in "distributed", "tornado", "asyncio":
+    for name in "distributed", "distributed.client", "tornado", "asyncio":
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     try:
         client = Client(scheduler, timeout=10)

@@ -84,6 +84,9 @@ def _attempt(jobs: dict[str, Job], executor: Executor, attempt: int, in_flight: 
             done = wait(running, _SECONDS_BETWEEN_CHECKS, FIRST_COMPLETED).done
             if not done:
                 watch.check()
+                if watch.reconnected():
+                    queue.extend((key, jobs[key]) for key in running.values())
+                    _cancel(running)
             for future in done:
                 outcome = _outcome(future)
                 if isinstance(outcome, BrokenProcessPool):
@@ -98,8 +101,12 @@ def _attempt(jobs: dict[str, Job], executor: Executor, attempt: int, in_flight: 
         yield from finished.items()
         raise
     finally:
-        for future in running:
-            future.cancel()
+        _cancel(running)
+
+
+def _cancel(running: dict[Future[Any], str]) -> None:
+    while running:
+        running.popitem()[0].cancel()
 
 
 def _submit(job: Job, executor: Executor, attempt: int) -> Future[Entry]:

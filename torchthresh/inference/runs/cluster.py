@@ -16,17 +16,28 @@ class Watch:
     def __init__(self, executor: Executor) -> None:
         is_dask = type(executor).__module__.startswith("distributed.")
         self._client: Any = getattr(executor, "_client", None) if is_dask else None
+        self._connection = getattr(self._client, "scheduler_comm", None)
         self._last_well = time.monotonic()
         self._had_workers = self._said = False
 
     def saw_result(self) -> None:
         self._last_well, self._had_workers = time.monotonic(), True
 
+    def reconnected(self) -> bool:
+        """Whether the client has a new connection since this was last asked. Earlier futures may then never end."""
+        connection = getattr(self._client, "scheduler_comm", None)
+        if connection is None or connection is self._connection:
+            return False
+        self._connection = connection
+        return True
+
     def check(self) -> None:
         """Raises `BrokenExecutor` if there is no more to hope for."""
         if self._client is None:
             return
-        if self._client.status == "closed":
+        # When a scheduler shuts down in good order, the client stops listening, but does not close.
+        listener = getattr(self._client, "_handle_report_task", None)
+        if self._client.status == "closed" or (listener is not None and listener.done()):
             raise BrokenExecutor("The connection to the Dask scheduler was lost.")
         try:
             workers = self._client.sync(self._client.scheduler.ncores, callback_timeout=PATIENCE / 6)

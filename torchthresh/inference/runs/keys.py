@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchthresh.inference.covariates import prepare
+from torchthresh.inference.ml.fitting import check_informative
 from torchthresh.inference.models import model_named
 from torchthresh.inference.runs.jobs import Job, as_array
 from torchthresh.messages import collected
@@ -92,7 +93,7 @@ def first_key(job: Job) -> str | None:
             digest.update(f"[{len(value)}".encode())
             for item in value:
                 feed(item)
-        elif isinstance(value, range) or _parts(value) is None:
+        elif _repr_is_whole(value):
             digest.update(repr(value).encode() + b"\0")
         else:
             raise TypeError("A collection that was hashed by its repr.")
@@ -104,6 +105,12 @@ def first_key(job: Job) -> str | None:
     return digest.hexdigest()
 
 
+def _repr_is_whole(value: Any) -> bool:
+    if type(value).__module__.startswith("pandas"):
+        return "..." not in repr(value)
+    return isinstance(value, range) or _parts(value) is None
+
+
 def answers(job: Job, result: dict[str, Any]) -> bool:
     """Whether a result found under `first_key` is this job's.
 
@@ -112,9 +119,12 @@ def answers(job: Job, result: dict[str, Any]) -> bool:
     """
     if "covariates" not in job.options or isinstance(job.y, ValueError):
         return True
+    model = model_named(job.model)
     try:
         with collected():
-            data = prepare(job.tree, job.y, job.options["covariates"], model_named(job.model).discrete)
+            data = prepare(job.tree, job.y, job.options["covariates"], model.discrete)
+            if "error" in result:
+                check_informative(data, model)
     except ValueError as error:
         return result.get("error") == str(error)
     if "error" in result:  # It has no slopes to tell by, so it stands only if there is one way to code them.
