@@ -2,13 +2,12 @@
 
 import atexit
 import gc
-import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from torchthresh.cli.display import say
+from torchthresh.cli.display import flush, say
 from torchthresh.cli.signals import Stop
 
 
@@ -39,18 +38,7 @@ def _run(arguments: list[str]) -> int:
     try:
         return app(arguments, prog_name="torchthresh", standalone_mode=False) or 0
     finally:
-        _flush()
-
-
-def _flush() -> None:
-    if sys.stdout is None:
-        return
-    try:
-        sys.stdout.flush()
-    except OSError as error:
-        # Or else Python tries again as it exits, and reports that too.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        raise OSError(error.errno, error.strerror, "standard output") from error
+        flush()
 
 
 def _explain(error: Any) -> int:

@@ -2,6 +2,7 @@
 
 import codecs
 import math
+import os
 import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -10,10 +11,30 @@ from typing import Any
 from torchthresh.messages import printable
 
 _DECIMALS = {"log_likelihood": 5, "aic": 3, "aicc": 3, "bic": 3, "delta_aic": 3, "weight": 3, "r_hat": 3, "ess": 0}
+_failures: list[OSError] = []
 
 
 def show(text: str = "") -> None:
-    print("\n".join(_fitted(line, sys.stdout) for line in text.split("\n")))
+    """If standard output is full, or its reader has gone, files are still to be written. `flush` raises later."""
+    try:
+        print("\n".join(_fitted(line, sys.stdout) for line in text.split("\n")))
+    except OSError as error:
+        _failures.append(error)
+
+
+def flush() -> None:
+    """Raises if anything could not be printed."""
+    try:
+        if sys.stdout is not None:
+            sys.stdout.flush()
+    except OSError as error:
+        _failures.append(error)
+    if _failures:
+        first = _failures[0]
+        _failures.clear()
+        # Or else Python tries again as it exits, and reports that too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise OSError(first.errno, first.strerror, "standard output")
 
 
 def say(message: str) -> None:
@@ -36,7 +57,9 @@ def show_file(text: str) -> None:
     if not text.isascii() and codecs.lookup(stream.encoding).name != "utf-8":
         say(f"The table is printed in UTF-8, not {stream.encoding}, so that its names stay as they are.")
     stream.flush()
-    stream.buffer.write(text.encode("utf-8", "backslashreplace"))
+    rest = memoryview(text.encode("utf-8", "backslashreplace"))
+    while rest:  # An unbuffered stream may take only a part.
+        rest = rest[stream.buffer.write(rest) :]
 
 
 def _escaped(text: str, stream: Any) -> str:

@@ -80,11 +80,9 @@ def fit_many(
         say(_rerun(arguments.journal))
         raise
     table.insert(2, "states", table["trait"].map(orders))
-    try:
-        if not arguments.json:
-            _show_many(table, len(table) if arguments.output is None else _MOST_SHOWN)
-    finally:  # The file is written even if the reader of a pipe has gone.
-        outputs.deliver_table({"fitted_by": table.attrs["versions"]}, "results", table)
+    if not arguments.json:
+        _show_many(table, len(table) if arguments.output is None else _MOST_SHOWN)
+    outputs.deliver_table({"fitted_by": table.attrs["versions"]}, "results", table)
     check_none_lost(table, arguments.journal)
     if (table["error"] != "").all():
         raise ValueError(f"Every fit failed. The first: {table['error'].iloc[0]}")

@@ -55,20 +55,20 @@ def _cluster(scheduler: str) -> Iterator[Executor]:
         from distributed import Client
     except ImportError:
         raise ImportError('--scheduler needs Dask: pip install "dask[distributed]"') from None
-    # These log a traceback for each fit that is lost or cancelled, which the command reports in its own words.
-    for name in "distributed", "distributed.client", "tornado", "asyncio":
-        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     try:
         client = Client(scheduler, timeout=10)
     except (OSError, ValueError) as error:
         raise ValueError(
             f"No Dask scheduler answers at {scheduler} ({error}). Start one with 'dask scheduler'."
         ) from error
+    # Dask and tornado log a traceback for each fit that is lost or cancelled. The command reports those itself.
+    logging.disable(logging.CRITICAL)
     try:
         yield client.get_executor(pure=False)
     finally:
         with suppress(Exception):  # The results must be written even if the scheduler has gone.
             client.close(timeout=5)
+        logging.disable(logging.NOTSET)
 
 
 def _device(name: str) -> torch.device:
