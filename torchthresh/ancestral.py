@@ -9,7 +9,8 @@ from torchthresh.arguments import Placement, Value
 from torchthresh.distributions import AncestralStates, PhyloThreshold
 from torchthresh.processes import Process
 from torchthresh.pruning.methods import Method
-from torchthresh.tree import Tree
+from torchthresh.tree import Tree, check_tree
+from torchthresh.tree.matching import in_tip_order
 
 
 class AncestralPosterior(nn.Module):
@@ -39,6 +40,9 @@ class AncestralPosterior(nn.Module):
         validate_args: bool | None = None,
     ) -> None:
         super().__init__()
+        check_tree(tree)
+        offset = in_tip_order("offset", offset, tree, rows=False)
+        tip_variance = in_tip_order("tip_variance", tip_variance, tree, rows=False)
         model = PhyloThreshold(
             tree,
             process,
@@ -75,7 +79,7 @@ class AncestralPosterior(nn.Module):
         model = PhyloThreshold(self.tree, process, **arguments, method=self.method, validate_args=self._validate_args)
         data, weighted = model._either(y, weights)
         if not isinstance(data, Tensor):
-            data = Placement(self._anchor.device, None).tips("y", data, self.tree, rows=weighted)
+            data = Placement.of([self._anchor]).tips("y", data, self.tree, rows=weighted)
         elif not self._anchor.is_cpu:
             data = data.to(self._anchor.device)
         return model.ancestral(weights=data) if weighted else model.ancestral(data)

@@ -1,11 +1,11 @@
 """Turning the arguments of a model into float64 tensors on one device, and checking them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from pyro.ops.provenance import ProvenanceTensor, detach_provenance, get_provenance, track_provenance
 from torch import Tensor
 
 from torchthresh.tree import Tree
@@ -48,21 +48,32 @@ class Placement(NamedTuple):
     dtype: torch.dtype | None
     copying: bool = False
     """Whether tensors are copied, so that later changes in place do not reach them."""
+    provenance: frozenset[Any] = frozenset()
+    """The sample sites that Pyro has traced the tensors to. `tensor` takes this off, and `result` puts it back."""
 
     @classmethod
     def of(cls, values: Iterable[Any]) -> "Placement":
-        tensors = list(_tensors_in(values))
-        devices = [tensor.device for tensor in tensors]
-        dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
-        fallback = devices[0] if devices else torch.get_default_device()
-        return cls(
-            next((device for device in devices if device.type != "cpu"), fallback),
-            reduce(torch.promote_types, dtypes) if dtypes else None,
-        )
+        device, dtype, provenance = None, None, frozenset[Any]()
+        for tensor in _tensors_in(values):
+            if isinstance(tensor, ProvenanceTensor):
+                provenance |= get_provenance(tensor)
+            if device is None or device.type == "cpu":
+                device = tensor.device
+            if tensor.is_floating_point():
+                dtype = tensor.dtype if dtype is None else torch.promote_types(dtype, tensor.dtype)
+        device = torch.get_default_device() if device is None else device
+        if device.type == "mps":
+            raise ValueError(
+                "torchthresh works in float64, which Apple's MPS device does not have. Move the data and the "
+                "parameters to the CPU with .cpu(); gradients flow back through that."
+            )
+        return cls(device, dtype, False, provenance)
 
     def tensor(self, name: str, value: Any) -> Tensor:
         """`value` in float64 on the device. Sequences that hold tensors become the last dimensions."""
         if isinstance(value, Tensor):
+            if isinstance(value, ProvenanceTensor):
+                value = detach_provenance(value)
             return value.to(self.device, torch.float64, copy=self.copying)
         if any(True for _ in _tensors_in([value])):
             return torch.stack(
@@ -73,20 +84,32 @@ class Placement(NamedTuple):
         try:
             if value is None or isinstance(value, str):
                 raise TypeError
-            return torch.tensor(np.array(value, dtype=np.float64), device=self.device)
+            return torch.tensor(as_floats(value), device=self.device)
         except (TypeError, ValueError):
             raise ValueError(f"{name} must be a number or a tensor of numbers, not {value!r:.60}.") from None
 
     def tips(self, name: str, value: Any, tree: Tree, rows: bool = False) -> Tensor:
         """Every route from a user's object to the tips: the last dimension, or with `rows` the one before it."""
-        return self.tensor(name, in_tip_order(name, value, tree, rows))
+        return self.tensor(name, value if isinstance(value, Tensor | float) else in_tip_order(name, value, tree, rows))
 
     def per_tip(self, name: str, value: Any, tree: Tree) -> Tensor:
         """`[..., 1]` or `[..., num_tips]` A parameter with one value for all tips, or one for each."""
         return ending_in(name, self.tips(name, value, tree), (1, tree.num_tips), "one for all tips, or one each")
 
     def result(self, tensor: Tensor) -> Tensor:
-        return tensor.to(self.dtype or torch.float64)
+        tensor = tensor.to(self.dtype or torch.float64)
+        return track_provenance(tensor, self.provenance) if self.provenance else tensor
+
+
+def as_floats(value: Any) -> np.ndarray:
+    """A new float64 array, with NaN for whatever pandas counts as missing."""
+    try:
+        return np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        import pandas as pd
+
+        cells = np.array(value, dtype=object)
+        return np.where(pd.isna(cells), np.nan, cells).astype(np.float64, order="C")
 
 
 def _nesting(value: Any) -> int:

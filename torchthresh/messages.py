@@ -34,6 +34,7 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in (
         "torchthresh",
         "torch",
+        "pyro",
         "functools",
         "contextlib",
     ):

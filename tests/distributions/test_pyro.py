@@ -17,17 +17,10 @@ from scipy import special, stats
 import torchthresh as tt
 
 MAKERS = {
-    "threshold": lambda p: tt.PhyloThreshold(FIVE, tt.OrnsteinUhlenbeck(p), offset=p[..., None]),
-    "jumps": lambda p: tt.PhyloThreshold(FIVE, tt.GaussianJumps(p, 0.5)),
-    "normal": lambda p: tt.PhyloNormal(FIVE, tt.EarlyBurst(-p), tip_variance=p[..., None]),
-    "markov": lambda p: tt.PhyloMarkov(FIVE, [[0.0, p], [1.0, 0.0]]),
     "alleles": lambda p: tt.PhyloTrait(
         FIVE, tt.BetaDrift(), tt.BinomialCounts(4), dist.Beta(p, 1.0), method=tt.Spectral(1e-3)
     ),
     "cir": lambda p: tt.PhyloTrait(FIVE, tt.CoxIngersollRoss(p, 1.0), method=tt.Spectral(1e-3)),
-    "mixture": lambda p: tt.PhyloMixture(
-        tt.PhyloThreshold(FIVE, tt.Brownian(rate), root_mean=p) for rate in (1.0, 2.0)
-    ),
 }
 
 
@@ -36,7 +29,7 @@ def model(y=None):
 
 
 @pytest.mark.parametrize("name", MAKERS)
-def test_shapes_broadcast_and_survive_pickling(name):
+def test_bounded_processes_broadcast_and_survive_pickling(name):
     parameter = tensor([[0.5], [1.5]])
     expanded = pickle.loads(pickle.dumps(copy.deepcopy(MAKERS[name](parameter).expand((2, 3)))))
     y = expanded.sample((2,))

@@ -6,13 +6,17 @@ from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
-from pyro.distributions import TorchDistribution
+from pyro.distributions import MaskedDistribution, TorchDistribution
+from pyro.poutine.runtime import am_i_wrapped
 from torch import Tensor
 from torch.distributions import constraints
 
 from torchthresh.arguments import NONNEGATIVE, Placement, Value, broadcast, ending_in
+from torchthresh.distributions.masks import TipMasked, warn_if_repeated
+from torchthresh.messages import collected
 from torchthresh.observations.states import Evidence, StateOrMissing
 from torchthresh.tree import Tree, check_tree
+from torchthresh.tree.matching import in_tip_order
 
 
 class FiniteOrMissing(constraints.Constraint):
@@ -20,6 +24,11 @@ class FiniteOrMissing(constraints.Constraint):
 
     def check(self, value: Tensor) -> Tensor:
         return ~value.isinf()
+
+
+def held_by(process: Any) -> list[Any]:
+    """All of a process that may be a tensor: its parameters, and settings such as `regimes`."""
+    return list((vars(process) | process._parameters()).values())
 
 
 class PhyloDistribution(TorchDistribution):
@@ -33,6 +42,7 @@ class PhyloDistribution(TorchDistribution):
         self.tree, self._sources = tree, list(sources)
         self._placement = Placement.of(self._sources)
         super().__init__(broadcast(self._place()), torch.Size([tree.num_tips]), validate_args=validate_args)
+        self._unexpanded_shape = self._batch_shape
         if self._validate_args:
             self._validate()
 
@@ -51,6 +61,24 @@ class PhyloDistribution(TorchDistribution):
         expanded._batch_shape = torch.Size(batch_shape)
         return expanded
 
+    def mask(self, mask: Any) -> MaskedDistribution:
+        """Leave out whole traits; or, if `mask` ends in a dimension of tips, treat those where it is False as missing.
+
+        With as many traits as tips, a vector masks traits, as elsewhere in Pyro, and a square matrix masks tips. A
+        pandas object always masks tips, and is matched to them by name.
+        """
+        if isinstance(mask, bool):
+            return MaskedDistribution(self, mask)
+        if not isinstance(mask, Tensor):
+            named, mask = hasattr(mask, "iloc"), self._placement.tips("mask", mask, self.tree)
+            if not ((mask == 0) | (mask == 1)).all():
+                raise ValueError("mask must be True or False everywhere.")
+            if named:
+                return TipMasked(self, ending_in("mask", mask, (self.tree.num_tips,), "one for each tip"), self, True)
+        if mask.shape[-1:] == (self.tree.num_tips,) != (1,):
+            return TipMasked(self, mask, self)
+        return MaskedDistribution(self, mask)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.tree!r}, batch_shape={tuple(self.batch_shape)})"
 
@@ -62,8 +90,15 @@ class PhyloDistribution(TorchDistribution):
         model = copy.copy(self)
         model._placement = placement
         if copying or placement.device != self._placement.device:
-            model._place()
+            with collected():  # Any warning about the arguments was given when they were first placed.
+                model._place()
         return model
+
+    def _scored(self, log_likelihood: Tensor, shape: torch.Size) -> Tensor:
+        """A log-likelihood as it is handed out. Call this on the model that `_placed_with` gave."""
+        if am_i_wrapped():
+            warn_if_repeated(shape, self.tree.num_tips)
+        return self._placement.result(log_likelihood).expand(shape)
 
     def _tips(self, value: Value) -> Tensor:
         tips = self._placement.tips("value", value, self.tree)
@@ -116,7 +151,7 @@ class DiscreteDistribution(PhyloDistribution):
         model = self._placed_with(value)
         evidence = model._evidence(value, weighted)
         shape, result = self._shape_with(evidence.lowest), model._log_likelihood(evidence)
-        return model._placement.result(result + evidence.log_factors().sum(-1) if weighted else result).expand(shape)
+        return model._scored(result + evidence.log_factors().sum(-1) if weighted else result, shape)
 
     def _either(self, y: Value | None, weights: Value | None) -> tuple[Value, bool]:
         """The data, and whether they are weights. Those are also known by their shape, unless that is ambiguous."""
@@ -125,6 +160,9 @@ class DiscreteDistribution(PhyloDistribution):
         if y is None or weights is not None:
             raise ValueError("Give either y or weights.")
         shape = self.tree.num_tips, self.num_states
+        if hasattr(y, "columns") and len(y.columns) == self.num_states != self.tree.num_tips:
+            # Only once a table is matched does its shape tell: it may have rows that are no tips.
+            y = in_tip_order("y", y, self.tree)
         return y, tuple(getattr(y, "shape", ())[-2:]) == shape and shape[0] != shape[1]
 
     def _evidence(self, value: Value, weighted: bool) -> Evidence:

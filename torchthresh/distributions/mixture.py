@@ -13,6 +13,7 @@ from torchthresh.arguments import Value
 from torchthresh.distributions.ancestors import AncestralValues
 from torchthresh.distributions.base import PhyloDistribution
 from torchthresh.tree.clades import clade_keys, tips_below
+from torchthresh.tree.matching import in_tip_order
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +39,7 @@ class PhyloMixture(PhyloDistribution):
                 raise ValueError(
                     f"components 0 and {number} differ in their tips, or in their order. read_trees gives one order."
                 )
-        super().__init__(self.components[0].tree, [], validate_args)
+        super().__init__(self.components[0].tree, [each._sources for each in self.components], validate_args)
 
     @constraints.dependent_property(event_dim=1)
     def support(self) -> constraints.Constraint:
@@ -50,10 +51,12 @@ class PhyloMixture(PhyloDistribution):
 
     def log_prob_by_tree(self, value: Value) -> Tensor:
         """`[..., num_trees]` Its softmax is the posterior of the trees."""
+        value = in_tip_order("value", value, self.tree, rows=False)
         return self._stacked([each.log_prob(value) for each in self.components])
 
     def log_prob_weights(self, weights: Value) -> Tensor:
         """As `log_prob`, for uncertain or polymorphic tips."""
+        weights = in_tip_order("weights", weights, self.tree)
         return self._stacked([each.log_prob_weights(weights) for each in self.components]).logsumexp(-1) - math.log(
             len(self.components)
         )
@@ -67,7 +70,7 @@ class PhyloMixture(PhyloDistribution):
                 if chosen.any()
                 else draws
             )
-        return draws
+        return self._placement.result(draws)
 
     @torch.no_grad()
     def ancestral_by_clade(self, y: Value) -> "pd.DataFrame":

@@ -9,7 +9,7 @@ from torch.distributions import constraints
 
 from torchthresh.arguments import Value
 from torchthresh.distributions.ancestors import AncestralValues
-from torchthresh.distributions.base import FiniteOrMissing, PhyloDistribution
+from torchthresh.distributions.base import FiniteOrMissing, PhyloDistribution, held_by
 from torchthresh.messages import DataWarning, warn
 from torchthresh.processes import Brownian, GaussianProcess, Process
 from torchthresh.solvers.evolution import Evolution
@@ -53,7 +53,7 @@ class PhyloNormal(PhyloDistribution):
             "tip_variance": tip_variance,
             "branch_lengths": branch_lengths,
         }
-        super().__init__(tree, [*process._parameters().values(), *self._given.values()], validate_args)
+        super().__init__(tree, [*held_by(process), *self._given.values()], validate_args)
 
     @property
     def mean(self) -> Tensor:
@@ -67,7 +67,7 @@ class PhyloNormal(PhyloDistribution):
         result = NormalSolver(model._evolution, values).log_likelihood()
         if self._validate_args and not torch._is_all_true(~result.isnan()):
             warn(SINGULAR, DataWarning)
-        return model._placement.result(result).expand(self._shape_with(values))
+        return model._scored(result, self._shape_with(values))
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self._placement.result(self._evolution.rsample(torch.Size(sample_shape) + self.batch_shape)[1])

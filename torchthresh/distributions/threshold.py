@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchthresh.arguments import INCREASING, Value
 from torchthresh.distributions.ancestors import AncestralStates
-from torchthresh.distributions.base import DiscreteDistribution
+from torchthresh.distributions.base import DiscreteDistribution, held_by
 from torchthresh.observations.states import Evidence, States, states_of
 from torchthresh.processes import Brownian, GaussianProcess, LevyProcess, Process
 from torchthresh.pruning.methods import Method, Spectral
@@ -16,6 +16,7 @@ from torchthresh.solvers.base import Solver, refinement
 from torchthresh.solvers.choice import choose_solver
 from torchthresh.solvers.evolution import Evolution
 from torchthresh.tree import Tree
+from torchthresh.tree.matching import in_tip_order
 
 
 class PhyloThreshold(DiscreteDistribution):
@@ -78,7 +79,7 @@ class PhyloThreshold(DiscreteDistribution):
             "tip_variance": tip_variance,
             "branch_lengths": branch_lengths,
         }
-        super().__init__(tree, [*process._parameters().values(), *self._given.values()], validate_args)
+        super().__init__(tree, [*held_by(process), *self._given.values()], validate_args)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         with torch.no_grad():
@@ -104,7 +105,9 @@ class PhyloThreshold(DiscreteDistribution):
 
     def error_estimate(self, y: Value | None = None, *, weights: Value | None = None) -> Tensor:
         """How far the log-likelihood moves when the method is refined."""
-        return refinement(self, lambda model: model._score(*self._either(y, weights)))
+        data, weighted = self._either(y, weights)
+        data = in_tip_order("y", data, self.tree, rows=weighted)
+        return refinement(self, lambda model: model._score(data, weighted))
 
     def _place(self) -> dict[str, Sequence[int]]:
         given = dict(self._given)

@@ -4,20 +4,22 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from pyro.ops.provenance import get_provenance
 from torch import Tensor
-from torch.distributions import Distribution, Normal, constraints
+from torch.distributions import Distribution, Normal, Transform, constraints
 
 from torchthresh.arguments import NONNEGATIVE, REAL, Value
 from torchthresh.distributions.ancestors import AncestralStates, AncestralValues
-from torchthresh.distributions.base import FiniteOrMissing, PhyloDistribution
+from torchthresh.distributions.base import FiniteOrMissing, PhyloDistribution, held_by
 from torchthresh.observations import Exact, Observation, Thresholded
-from torchthresh.processes import GaussianProcess, LevyProcess, Process, TransitionProcess
+from torchthresh.processes import GaussianProcess, LevyProcess, Process, Transition, TransitionProcess
 from torchthresh.pruning.methods import Spectral
 from torchthresh.pruning.panels import Coordinates
 from torchthresh.solvers.base import Solver, refinement
 from torchthresh.solvers.choice import choose_solver
 from torchthresh.solvers.evolution import Evolution, Root, lengths_of, rebuilt
 from torchthresh.tree import Tree
+from torchthresh.tree.matching import in_tip_order
 
 
 class PhyloTrait(PhyloDistribution):
@@ -61,7 +63,7 @@ class PhyloTrait(PhyloDistribution):
             )
         if isinstance(root, Distribution) and isinstance(process, LevyProcess) and not isinstance(root, Normal):
             raise ValueError(f"root must be a value or a Normal for a Lévy process, not {type(root).__name__}.")
-        sources = [*process._parameters().values(), *self.observation._parameters().values(), branch_lengths]
+        sources = [*held_by(process), *self.observation._parameters().values(), branch_lengths]
         sources += (
             [getattr(root, name, None) for name in root.arg_constraints] if isinstance(root, Distribution) else [root]
         )
@@ -78,10 +80,11 @@ class PhyloTrait(PhyloDistribution):
         model = self._placed_with(value)
         values = model._tips(value)
         solver, log_factors = model._solver(values)
-        return model._placement.result(solver.log_likelihood() + log_factors.sum(-1)).expand(self._shape_with(values))
+        return model._scored(solver.log_likelihood() + log_factors.sum(-1), self._shape_with(values))
 
     def error_estimate(self, value: Value) -> Tensor:
         """How far the log-likelihood moves when the method is refined."""
+        value = in_tip_order("value", value, self.tree, rows=False)
         return refinement(self, lambda model: model.log_prob(value))
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
@@ -99,7 +102,13 @@ class PhyloTrait(PhyloDistribution):
             nodes, coordinates = self._evolution(start).rsample(shape)[0], Coordinates()
         tips = nodes[..., : self.tree.num_tips]
         data = self.observation._draw(tips, coordinates.logit(tips), **self._seen)
-        return self._placement.result(data), self._placement.result(nodes)
+        provenance = self._placement.provenance | get_provenance(start)
+        if isinstance(self.process, Transition):
+            # A user's function may close over sampled values, which then show only in what it returns.
+            x = start[..., None]
+            provenance |= _provenance_in(self.process._transition(x, torch.ones_like(x), **self._parameters))
+        placement = self._placement._replace(provenance=provenance)
+        return placement.result(data), placement.result(nodes)
 
     def ancestral(self, y: Value) -> AncestralValues:
         """The posterior at every node. Under `Thresholded` this is an `AncestralStates`."""
@@ -158,3 +167,13 @@ class PhyloTrait(PhyloDistribution):
         solver = choose_solver(self._evolution(self._root, emission.noise), emission, self.method, self._validate_args)
         log_factors = torch.where(admitted, 0.0, -torch.inf).to(values.dtype)
         return solver, log_factors if solver.log_factors is None else log_factors + solver.log_factors
+
+
+def _provenance_in(held: Any) -> frozenset[Any]:
+    """That of every tensor in a distribution, however deep."""
+    if isinstance(held, Distribution | Transform):
+        # A transform and its inverse refer to each other.
+        held = [part for name, part in vars(held).items() if name != "_inv"]
+    if isinstance(held, list | tuple):
+        return frozenset().union(*map(_provenance_in, held))
+    return get_provenance(held)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchthresh.arguments import as_floats
 from torchthresh.inference.data import MAX_STATES, Data, as_trait, looks_discrete
 from torchthresh.messages import DataWarning, counted, listed, warn
 from torchthresh.tree import Tree
@@ -20,7 +21,9 @@ def prepare(tree: Tree, y: Any, covariates: Any, discrete: bool) -> Data:
             f"y must hold states from 0 to {MAX_STATES - 1}, or NaN. For a continuous trait, use model='bm'."
         )
     if not discrete and y.dim() == 2:
-        raise ValueError("y holds weights, which only a model of a discrete trait takes.")
+        raise ValueError(
+            "y holds weights, which only a model of a discrete trait takes. If it holds several traits, pick one."
+        )
     data = Data(tree, y, y.new_zeros((len(y), 0)), (), {})
     columns = _columns(covariates, tree)
     for name, values in columns.items():
@@ -41,7 +44,9 @@ def _columns(covariates: Any, tree: Tree) -> dict[str, Any]:
     if covariates is None:
         return {}
     if hasattr(covariates, "iloc"):
-        covariates = {covariates.name or "slope": covariates} if covariates.ndim == 1 else dict(covariates.items())
+        covariates = _table_columns(covariates, tree)
+    elif _is_list_of_columns(covariates, tree):
+        covariates = {each.name or f"x{at + 1}": each for at, each in enumerate(covariates)}
     elif not isinstance(covariates, Mapping):
         array = _array(covariates)
         covariates = (
@@ -49,7 +54,7 @@ def _columns(covariates: Any, tree: Tree) -> dict[str, Any]:
         )
     columns = {}
     for name, given in covariates.items():
-        values = in_tip_order(f"Covariate {name!r}", given, tree)
+        values = in_tip_order(f"Covariate {name!r}", given, tree, strict=True)
         values = values if hasattr(values, "cat") else _array(values)
         if values.shape != (tree.num_tips,):
             raise ValueError(
@@ -59,12 +64,34 @@ def _columns(covariates: Any, tree: Tree) -> dict[str, Any]:
     return columns
 
 
+def _table_columns(table: Any, tree: Tree) -> dict[Any, Any]:
+    if table.ndim == 1:
+        return {table.name or "slope": table}
+    matched = in_tip_order("covariates", table, tree, strict=True)
+    if matched.ndim == 1:
+        return {matched.name: matched}
+    if matched.columns.has_duplicates:
+        raise ValueError(f"covariates repeats a name among {listed(matched.columns)}. Rename a column.")
+    return dict(matched.items())
+
+
+def _is_list_of_columns(given: Any, tree: Tree) -> bool:
+    """A list of Series is one of columns, unless it has one for each tip."""
+    if not isinstance(given, list | tuple) or len(given) in (0, tree.num_tips):
+        return False
+    if not all(hasattr(each, "iloc") and each.ndim == 1 for each in given):
+        return False
+    if len(names := [each.name for each in given if each.name]) != len(set(names)):
+        raise ValueError(f"covariates repeats a name among {listed(names)}. Give a dict, with a name for each.")
+    return True
+
+
 def _array(values: Any) -> np.ndarray:
     if isinstance(values, Tensor):
         return values.detach().cpu().numpy()
     try:
         array = np.asarray(values)
-        return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array.astype(np.float64)
+        return np.asarray(values, dtype=object) if array.dtype.kind in "US" else as_floats(array)
     except (TypeError, ValueError):
         return np.asarray(values, dtype=object)
 

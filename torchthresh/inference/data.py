@@ -9,6 +9,7 @@ from torch import Tensor
 from torchthresh.arguments import Placement
 from torchthresh.messages import DataWarning, counted, listed, warn
 from torchthresh.tree import Tree, check_tree
+from torchthresh.tree.matching import in_tip_order
 
 MAX_STATES = 50
 
@@ -76,7 +77,8 @@ def looks_discrete(y: Tensor) -> bool:
 
 def as_trait(tree: Tree, y: Any, name: str = "y") -> Tensor:
     check_tree(tree)
-    y = Placement.of([y]).tips(name, y, tree, rows=True).detach()
+    is_table = hasattr(y, "columns")
+    y = Placement.of([y]).tensor(name, in_tip_order(name, y, tree, strict=True)).detach()
     if y.dim() not in (1, 2) or len(y) != tree.num_tips or y.isinf().any():
         raise ValueError(
             f"{name} must hold a finite value or NaN for each of the {tree.num_tips} tips, "
@@ -86,5 +88,8 @@ def as_trait(tree: Tree, y: Any, name: str = "y") -> Tensor:
     if y.dim() == 2:
         y = torch.where(y.isnan().all(1, keepdim=True), 1.0, y)
         if not ((y >= 0).all() and (y > 0).any(1).all()):
-            raise ValueError(f"The weights in {name} must be at least 0, and not all 0 at any tip.")
+            hint = " A table is read as weights, with a column for each state. If it holds traits, pick one column."
+            raise ValueError(
+                f"The weights in {name} must be at least 0, and not all 0 at any tip.{hint if is_table else ''}"
+            )
     return y

@@ -15,6 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from torchthresh.arguments import Placement
 from torchthresh.io.ancestors import node_values, state_names
 from torchthresh.plot.style import BLUE, GREY, VERMILION, axis_or_new, literal
 from torchthresh.tree import Tree
@@ -80,9 +81,8 @@ def plot_tree(
 
     handles = key if isinstance(key, list) else []
     if y is not None and probs is not None:
-        handles += _draw_tip_states(
-            ax, torch.as_tensor(y).cpu().numpy(), names, place, height, rows[:count], max(pitch * 0.9, 0.15)
-        )
+        y = Placement(torch.device("cpu"), None).tips("y", y, tree, rows=True).detach().numpy()
+        handles += _draw_tip_states(ax, y, names, place, height, rows[:count], max(pitch * 0.9, 0.15))
     if named:
         _draw_names(ax, tree, rows, fan, min(9.0, 0.85 * pitch), height * (1.075 if y is not None else 1.02))
     _frame(ax, tree, fan, named, box, min(9.0, 0.85 * pitch))

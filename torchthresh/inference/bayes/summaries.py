@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchthresh.arguments import Placement
 from torchthresh.inference.data import observed_tips
+from torchthresh.tree.matching import in_tip_order
 
 
 class AveragedAncestors(NamedTuple):
@@ -58,6 +59,7 @@ def to_arviz(samples: Mapping[str, Tensor], distribution: Any, y: Any, name: str
             f"samples and distribution must both start with [chains, draws], not {sorted(shapes)} and "
             f"{tuple(distribution.batch_shape)}. Use get_samples(group_by_chain=True)."
         )
+    y = in_tip_order("y", y, distribution.tree)
     values = Placement.of([y]).tips("y", y, distribution.tree, rows=True).cpu()
     observed = observed_tips(values)
     groups = {
