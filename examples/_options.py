@@ -4,6 +4,7 @@ In a script of your own, `tt.read_tree` and `tt.read_traits` are all you need.
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import pyro
@@ -20,6 +21,7 @@ def parse(script, description, *extra):
     parser.add_argument("--trait", help="the column of a binary trait")
     parser.add_argument("--figure", default=Path(script).stem + ".png")
     parser.add_argument("--quick", action="store_true", help="a small, rough run")
+    parser.add_argument("--steps", type=int, help="how many draws, or steps of an optimiser, in place of the default")
     parser.add_argument("--seed", type=int, default=1)
     for flag, default in extra:
         parser.add_argument(flag, default=default)
@@ -29,20 +31,58 @@ def parse(script, description, *extra):
     return options
 
 
-def load(options, num_tips):
+def load(options, num_tips, quick_tips):
     """The tree, and the table or None."""
     if options.tree is None:
-        return tt.simulate_tree(30 if options.quick else num_tips, options.seed), None
+        return tt.simulate_tree(quick_tips if options.quick else num_tips, options.seed), None
     tree = tt.read_tree(options.tree)
     return tree, options.traits and tt.read_traits(options.traits, tree)
 
 
-def nuts(model, options, *arguments):
-    """Draws from one chain."""
-    draws, warmup = (25, 25) if options.quick else (500, 250)
+def num_steps(options, full, quick):
+    return options.steps or (quick if options.quick else full)
+
+
+def distrust(problems):
+    """Stop with a failure if the diagnostics found any."""
+    if problems:
+        sys.exit(f"Do not trust this run: {'; '.join(problems)}. Try more --steps.")
+
+
+def nuts(model, options, *arguments, quick_draws=160):
+    """Draws from one chain, which has passed its diagnostics."""
+    draws = max(num_steps(options, 600, quick_draws), 4)
     kernel = pyro.infer.NUTS(
-        model, max_tree_depth=3 if options.quick else 7, init_strategy=pyro.infer.autoguide.init_to_median
+        model,
+        full_mass=True,
+        target_accept_prob=0.9,
+        max_tree_depth=3 if options.quick else 7,
+        init_strategy=pyro.infer.autoguide.init_to_median,
     )
-    chain = pyro.infer.MCMC(kernel, draws, warmup, disable_progbar=options.quick)
+    chain = pyro.infer.MCMC(kernel, draws, max(draws // 2, min(draws, 80)), disable_progbar=options.quick)
     chain.run(*arguments)
+    chain.summary()
+    diagnostics, problems = chain.diagnostics(), []
+    if divergent := len(diagnostics["divergences"]["chain 0"]):
+        problems.append(f"{divergent} of {draws} draws diverged")
+    # A sound chain with few effective draws has a noisy R-hat, so the two limits go together.
+    fewest, highest = (20, 1.2) if options.quick else (100, 1.05)
+    for name in chain.get_samples():
+        r_hat, effective = diagnostics[name]["r_hat"].max(), diagnostics[name]["n_eff"].min()
+        if not r_hat < highest:
+            problems.append(f"the two halves of the chain disagree on {name} (R-hat {r_hat:.2f})")
+        if not effective > fewest:
+            problems.append(f"{name} has only {effective:.0f} effective draws")
+    distrust(problems)
     return chain
+
+
+def check_settled(losses):
+    """Stop with a failure unless the loss has levelled off, to within its noise and a twentieth of its whole fall."""
+    losses = torch.tensor(losses)
+    if len(losses) < 20 or not losses.isfinite().all():
+        distrust(["the loss is not finite" if len(losses) >= 20 else "there are too few steps to judge"])
+    first, _, before, last = losses.tensor_split(4)
+    noise = (before.diff().var() / len(before) / 2 + last.diff().var() / len(last) / 2).sqrt()
+    if (before.mean() - last.mean()).abs() > 3 * noise + (first.max() - last.mean()) / 20:
+        distrust([f"the loss was still moving, from {before.mean():.1f} to {last.mean():.1f}"])

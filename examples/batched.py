@@ -9,12 +9,12 @@ from matplotlib import pyplot
 import torchthresh as tt
 
 options = parse(__file__, __doc__, ("--device", "cpu"))
-tree, traits = load(options, 839)
+tree, traits = load(options, 839, 300)
 if not traits:
     print("Simulated with root mean 0 and lambda 0.7.")
 y = traits.discrete(options.trait) if traits else tt.PhyloThreshold(tree, tt.PagelLambda(0.7)).sample()
 
-side = 6 if options.quick else 30
+side = 10 if options.quick else 30
 roots = torch.linspace(-1.5, 1.5, side, device=options.device, requires_grad=True)
 lambdas = torch.linspace(0.05, 1, side, device=options.device)
 start = time.perf_counter()
@@ -22,6 +22,8 @@ model = tt.PhyloThreshold(tree, tt.PagelLambda(lambdas[:, None], 1 / tree.height
 surface = model.log_prob(y.to(options.device))
 surface.logsumexp((0, 1)).backward()
 print(f"{surface.numel()} log-likelihoods and their gradients on {surface.device}: {time.perf_counter() - start:.2f} s")
+row, column = divmod(int(surface.argmax()), side)
+print(f"The highest is at root mean {roots[column].item():.2f} and lambda {lambdas[row]:.2f}.")
 
 figure, ax = pyplot.subplots(layout="constrained")
 drop = (surface - surface.max()).detach().cpu()

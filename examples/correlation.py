@@ -12,7 +12,7 @@ from _options import load, nuts, parse
 import torchthresh as tt
 
 options = parse(__file__, __doc__, ("--continuous", None))
-tree, traits = load(options, 200)
+tree, traits = load(options, 200, 80)
 
 
 def model(x=None, y=None):
@@ -33,11 +33,11 @@ if traits:
     x, y = (x - x.nanmean()) / x[~x.isnan()].std(), traits.discrete(options.trait).where(~x.isnan(), torch.nan)
 else:
     print("Simulated with correlation 0.6.")
-    x, y = pyro.condition(model, {"correlation": torch.tensor(0.6), "root": torch.tensor(0.0)})()
+    truth = {"correlation": 0.6, "root": 0.0, "x_root": 0.0, "x_sd": 1.0}
+    x, y = pyro.condition(model, {name: torch.tensor(value) for name, value in truth.items()})()
 
 found = tt.correlate(tree, y, x)
 low, high = found.interval("correlation")
 print(f"Maximum likelihood: {found.params['correlation']:.2f}, with a 95% interval from {low:.2f} to {high:.2f}.")
-chain = nuts(model, options, x, y)
-chain.summary()
+chain = nuts(model, options, x, y, quick_draws=100)
 tt.plot.save_figure(tt.plot.plot_posterior(chain.get_samples(), "correlation"), options.figure)

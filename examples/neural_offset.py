@@ -1,14 +1,14 @@
 """A neural network learns how a covariate moves the liability, while the tree accounts for the rest."""
 
 import torch
-from _options import load, parse
+from _options import check_settled, load, num_steps, parse
 from matplotlib import pyplot
 from torch import nn
 
 import torchthresh as tt
 
 options = parse(__file__, __doc__, ("--covariate", None))
-tree, traits = load(options, 1000)
+tree, traits = load(options, 1000, 300)
 process = tt.Brownian(1 / tree.height)
 if traits:
     y, x = traits.discrete(options.trait), traits.continuous(options.covariate)
@@ -22,11 +22,14 @@ else:
 
 network = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 1), nn.Flatten(0))
 optimiser = torch.optim.Adam(network.parameters(), lr=0.03, weight_decay=0.3)
-for _ in range(20 if options.quick else 600):
+losses = []
+for _ in range(num_steps(options, 600, 200)):
     optimiser.zero_grad()
     loss = -tt.PhyloThreshold(tree, process, offset=network(x[:, None])).log_prob(y)
     loss.backward()
     optimiser.step()
+    losses.append(loss.item())
+check_settled(losses)
 print(f"Log-likelihood {-loss.item():.1f}, against {tt.fit(tree, y).log_likelihood:.1f} with no covariate.")
 
 grid = torch.linspace(x.min(), x.max(), 200)

@@ -17,7 +17,7 @@ from matplotlib import pyplot
 import torchthresh as tt
 
 options = parse(__file__, __doc__, ("--most-intervals", 400))
-tree, traits = load(options, 100)
+tree, traits = load(options, 100, 30)
 if traits:
     data = {name: traits.discrete(name) for name in options.trait.split(",")}
 else:
@@ -25,7 +25,7 @@ else:
     data = {f"simulated {number}": tt.PhyloThreshold(tree).sample() for number in (1, 2)}
 y = next(iter(data.values()))
 sizes = np.array(
-    [20, 40] if options.quick else [size for size in 50 * 2 ** np.arange(7) if size <= int(options.most_intervals)]
+    [50, 100] if options.quick else [size for size in 50 * 2 ** np.arange(7) if size <= int(options.most_intervals)]
 )
 count = 2 if options.quick else 20
 warnings.filterwarnings("ignore", ".*too coarse")
@@ -35,8 +35,9 @@ def errors(characters, method):
     exact = tt.PhyloThreshold(tree, method=tt.Spectral(1e-10)).log_prob(characters)
     start = time.perf_counter()
     found = tt.PhyloThreshold(tree, method=method).log_prob(characters)
-    print(f"{method}: {time.perf_counter() - start:.3f} s for {len(characters)}")
-    return (found - exact).abs().clamp(min=1e-13).numpy()
+    seconds, missed = time.perf_counter() - start, (found - exact).abs()
+    print(f"{method}: {seconds:.3f} s for {len(characters)}, and off by at most {missed.max():.1e}")
+    return missed.clamp(min=1e-13).numpy()
 
 
 def convergence(ax, title, characters):

@@ -8,7 +8,7 @@ from _options import load, nuts, parse
 import torchthresh as tt
 
 options = parse(__file__, __doc__, ("--covariate", None))
-tree, traits = load(options, 300)
+tree, traits = load(options, 300, 100)
 
 
 def model(x, y=None):
@@ -29,5 +29,4 @@ else:
     y = pyro.condition(model, {"root": torch.tensor(-0.3), "slope": torch.tensor(0.8)})(x)
 
 chain = nuts(model, options, x, y)
-chain.summary()
 tt.plot.save_figure(tt.plot.plot_posterior(chain.get_samples(), "slope"), options.figure)

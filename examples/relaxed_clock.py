@@ -9,14 +9,14 @@ from types import SimpleNamespace
 import pyro
 import pyro.distributions as dist
 import torch
-from _options import load, parse
+from _options import check_settled, load, num_steps, parse
 from pyro.infer import SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal
 
 import torchthresh as tt
 
 options = parse(__file__, __doc__)
-tree, traits = load(options, 80)
+tree, traits = load(options, 80, 30)
 parents, lengths = torch.tensor(tree.parents), torch.tensor(tree.branch_lengths) / tree.height
 if traits:
     y = torch.stack([traits.discrete(name) for name in options.trait.split(",")])
@@ -47,12 +47,14 @@ def model(y):
         pyro.sample("y", tt.PhyloThreshold(tree, process, root_mean=root, thresholds=thresholds), obs=y)
 
 
-guide = AutoNormal(model)
-svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.997}), Trace_ELBO())
-for _ in range(10 if options.quick else 800):
-    svi.step(y)
+guide, count = AutoNormal(model), num_steps(options, 800, 150)
+svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.1 ** (1 / count)}), Trace_ELBO())
+check_settled([svi.step(y) for _ in range(count)])
 found = log_rates(guide.median()["start"], guide.median()["steps"])
 print(f"The rates run from {found.exp().min():.2f} to {found.exp().max():.2f}.")
+if not traits:
+    inside, outside = (found[:-1][regimes[:-1] == regime].mean().exp() for regime in (1, 0))
+    print(f"Their geometric mean is {inside:.2f} in the clade, and {outside:.2f} outside it.")
 
 ax = tt.plot.plot_tree(tree, SimpleNamespace(mean=found), color="mean", title="log rate")
 tt.plot.save_figure(ax, options.figure)

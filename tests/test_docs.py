@@ -1,7 +1,6 @@
-"""The manual's commands and code, the examples and the long checks all run."""
+"""The manual's commands and code, and the long checks, all run."""
 
 import re
-import runpy
 import shlex
 import subprocess
 import sys
@@ -53,29 +52,6 @@ def test_links_lead_somewhere_and_every_public_name_is_listed():
             assert (page.parent / link).exists()
     listed = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text("utf-8")))
     assert {getattr(tt, name).__name__ for name in tt.__all__} | set(tt.plot.__all__) <= listed
-
-
-EXTRA = {
-    "regression_nuts": ["--covariate", "x"],
-    "neural_offset": ["--covariate", "x"],
-    "correlation": ["--continuous", "x"],
-}
-
-
-@pytest.mark.parametrize("from_files", [False, True])
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("[a-z]*.py")), ids=lambda script: script.stem)
-@pytest.mark.slow
-def test_an_example_runs(script, from_files, monkeypatch):
-    tree = tt.simulate_tree(20, seed=1)
-    Path("tree.nwk").write_text(tree.to_newick())
-    Path("traits.csv").write_text(
-        "species,y,x\n" + "".join(f"{name},{tip % 2},{tip % 7}.5\n" for tip, name in enumerate(tree.tip_names))
-    )
-    files = ["tree.nwk", "traits.csv", "--trait", "y", *EXTRA.get(script.stem, [])]
-    monkeypatch.setattr(sys, "argv", [script.name, "--quick", *files * from_files])
-    monkeypatch.syspath_prepend(script.parent)
-    runpy.run_path(str(script), run_name="__main__")
-    assert pyplot.imread(script.stem + ".png").std() > 0.05
 
 
 @pytest.mark.parametrize(

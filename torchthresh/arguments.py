@@ -53,7 +53,8 @@ class Placement(NamedTuple):
 
     @classmethod
     def of(cls, values: Iterable[Any]) -> "Placement":
-        device, dtype, provenance = None, None, frozenset[Any]()
+        device, dtype = None, None
+        provenance: frozenset[Any] = frozenset()
         for tensor in _tensors_in(values):
             if isinstance(tensor, ProvenanceTensor):
                 provenance |= get_provenance(tensor)
