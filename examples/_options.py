@@ -52,6 +52,18 @@ def distrust(problems):
 def nuts(model, options, *arguments, quick_draws=160):
     """Draws from one chain, which has passed its diagnostics."""
     draws = max(num_steps(options, 600, quick_draws), 4)
+    chain = run_chain(model, options, arguments, draws)
+    if not options.steps and (problems := poor_mixing(chain, options)):
+        print(f"Running once more, with three times the draws, because {'; '.join(problems)}.")
+        chain = run_chain(model, options, arguments, 3 * draws)
+    chain.summary()
+    divergent = len(chain.diagnostics()["divergences"]["chain 0"])
+    problems = [f"{divergent} of {chain.num_samples} draws diverged"] if divergent else []
+    distrust(problems + poor_mixing(chain, options))
+    return chain
+
+
+def run_chain(model, options, arguments, draws):
     kernel = pyro.infer.NUTS(
         model,
         full_mass=True,
@@ -61,20 +73,20 @@ def nuts(model, options, *arguments, quick_draws=160):
     )
     chain = pyro.infer.MCMC(kernel, draws, max(draws // 2, min(draws, 80)), disable_progbar=options.quick)
     chain.run(*arguments)
-    chain.summary()
-    diagnostics, problems = chain.diagnostics(), []
-    if divergent := len(diagnostics["divergences"]["chain 0"]):
-        problems.append(f"{divergent} of {draws} draws diverged")
+    return chain
+
+
+def poor_mixing(chain, options):
     # A sound chain with few effective draws has a noisy R-hat, so the two limits go together.
     fewest, highest = (20, 1.2) if options.quick else (100, 1.05)
+    diagnostics, problems = chain.diagnostics(), []
     for name in chain.get_samples():
         r_hat, effective = diagnostics[name]["r_hat"].max(), diagnostics[name]["n_eff"].min()
         if not r_hat < highest:
             problems.append(f"the two halves of the chain disagree on {name} (R-hat {r_hat:.2f})")
         if not effective > fewest:
             problems.append(f"{name} has only {effective:.0f} effective draws")
-    distrust(problems)
-    return chain
+    return problems
 
 
 def check_settled(losses):
