@@ -48,7 +48,7 @@ def test_a_page_runs(page):
 
 def test_links_lead_somewhere_and_every_public_name_is_listed():
     for page in PAGES:
-        for link in re.findall(r"\]\((?!https:)([^)]+)\)", page.read_text("utf-8")):
+        for link in re.findall(r"\]\((?!https:)([^)#]+)[^)]*\)", page.read_text("utf-8")):
             assert (page.parent / link).exists()
     listed = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text("utf-8")))
     assert {getattr(tt, name).__name__ for name in tt.__all__} | set(tt.plot.__all__) <= listed

@@ -62,6 +62,10 @@ def hierarchy_svi(found):
     close(found.history[-1], [-0.5, 0.8], 0.25)
 
 
+def misclassification(found):
+    learnt(found.chain.get_samples()["error"], 0.1, 0.4 / 12**0.5)
+
+
 def neural_offset(found):
     curves = torch.stack([found.network(found.grid[:, None]), torch.sin(2 * found.grid)])
     assert torch.corrcoef(curves)[0, 1] > 0.85
@@ -106,6 +110,7 @@ FINDINGS = {
         batched,
         correlation,
         hierarchy_svi,
+        misclassification,
         neural_offset,
         ou_or_brownian,
         paper,

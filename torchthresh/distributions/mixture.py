@@ -77,6 +77,7 @@ class PhyloMixture(PhyloDistribution):
         """A row for each clade that any tree has, tips included, averaged over the trees that have it.
 
         Trees count by their posterior given `y`. Batched parameters are taken as posterior draws, and averaged too.
+        A root with no variance is taken as known, which makes its state certain: sample it, or give a `root_variance`.
 
         Returns:
             `tips` (a tuple of names), `num_tips`, `support` (the clade's posterior probability), and whichever the
@@ -84,6 +85,7 @@ class PhyloMixture(PhyloDistribution):
         """
         import pandas as pd
 
+        y = in_tip_order("y", y, self.tree)
         posteriors = [each.ancestral(y) for each in self.components]
         weights = self._stacked([each.log_likelihood for each in posteriors]).double().softmax(-1)
         sums: dict[int, np.ndarray] = {}
