@@ -12,9 +12,11 @@ if TYPE_CHECKING:
     from torchthresh.distributions import MarkovAncestors as MarkovAncestors
     from torchthresh.distributions import PhyloMarkov as PhyloMarkov
     from torchthresh.distributions import PhyloMixture as PhyloMixture
+    from torchthresh.distributions import PhyloMultiThreshold as PhyloMultiThreshold
     from torchthresh.distributions import PhyloNormal as PhyloNormal
     from torchthresh.distributions import PhyloThreshold as PhyloThreshold
     from torchthresh.distributions import PhyloTrait as PhyloTrait
+    from torchthresh.distributions import PhyloUnordered as PhyloUnordered
     from torchthresh.inference.api import compare as compare
     from torchthresh.inference.api import fit as fit
     from torchthresh.inference.bayes.probit import ProbitRegression as ProbitRegression
@@ -65,9 +67,11 @@ _PUBLIC = {
         "MarkovAncestors",
         "PhyloMarkov",
         "PhyloMixture",
+        "PhyloMultiThreshold",
         "PhyloNormal",
         "PhyloThreshold",
         "PhyloTrait",
+        "PhyloUnordered",
     ],
     "inference.ml.correlation": ["correlate"],
     "inference.api": ["compare", "fit"],

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchthresh.pruning.schedule import Schedule, Step
+from torchthresh.pruning.schedule import Links, Schedule, Step
 from torchthresh.pruning.stores import Buffer, Tape
 
 
@@ -14,10 +14,6 @@ class Rule(Protocol):
     """The arithmetic of one step. `memo` is whatever `up` wants to see again on the way down."""
 
     schedule: Schedule
-    reserved: Tensor
-    """`[2, *block]` A block of padding, and the first block of the constant 1."""
-    taped: bool
-    """Whether autograd follows the passes."""
 
     def up(self, step: Step, from_children: Tensor | None) -> tuple[Tensor, Tensor, Any]:
         """The messages to the parents, the `[slots, ...]` factors that they were divided by, and a memo."""
@@ -27,6 +23,19 @@ class Rule(Protocol):
 
     def down(self, step: Step, outside: Tensor, memo: Any) -> Tensor:
         """The messages to the children."""
+
+
+class Store(Protocol):
+    """Where messages wait between the step that writes them and the step that reads them."""
+
+    def write(self, where: slice, messages: Tensor) -> Tensor: ...
+
+    def read(self, positions: slice) -> Tensor: ...
+
+
+def _store_for(rule: Any, links: Links) -> Store:
+    """For a rule with messages in equal blocks. It has `reserved`, as `Buffer` takes it, and says if it is `taped`."""
+    return (Tape if rule.taped else Buffer)(rule.reserved, links)
 
 
 class Inside(NamedTuple):
@@ -47,10 +56,10 @@ class Visit(NamedTuple):
     memo: Any
 
 
-def inside(rule: Rule, keep_trail: bool) -> Inside:
+def inside(rule: Rule, keep_trail: bool, store: Store | None = None) -> Inside:
     """From the tips to the root: the probability of the data below each slot."""
     schedule = rule.schedule
-    store = (Tape if rule.taped else Buffer)(rule.reserved, schedule.from_children)
+    store = store or _store_for(rule, schedule.from_children)
     factors, trail = [], []
     for step in schedule.steps:
         messages, factor, memo = rule.up(step, store.read(step.down) if step.arity else None)
@@ -61,10 +70,10 @@ def inside(rule: Rule, keep_trail: bool) -> Inside:
     return Inside(torch.cat(factors), trail)
 
 
-def outside(rule: Rule, trail: list[tuple[Tensor, Any]]) -> Iterator[Visit]:
+def outside(rule: Rule, trail: list[tuple[Tensor, Any]], store: Store | None = None) -> Iterator[Visit]:
     """From the root to the tips: the adjoint of `inside`. It empties `trail` as it goes, to free memory."""
     schedule = rule.schedule
-    store = (Tape if rule.taped else Buffer)(rule.reserved, schedule.from_parents)
+    store = store or _store_for(rule, schedule.from_parents)
     for step in reversed(schedule.steps):
         to_parents, memo = trail.pop()
         from_parents = store.read(step.up).view(to_parents.shape)

@@ -63,7 +63,19 @@ def make_schedule(parent: Ints, left: Ints, right: Ints, kind: Ints, blocks: Int
     """`kind` and `blocks` are `[batch, slots]`; a slot with no blocks is left out."""
     kind, blocks = kind.ravel(), blocks.ravel()
     classes, label = np.unique(blocks * len(Kind) + kind, return_inverse=True)
-    order, ends = _group(parent, blocks, label, len(classes), max_blocks)
+    return _linked(left, right, kind, blocks, *_group(parent, blocks, label, len(classes), max_blocks))
+
+
+def ragged_schedule(
+    parent: Ints, left: Ints, right: Ints, kind: Ints, shape: Ints, cost: Ints, max_cost: int
+) -> Schedule:
+    """For messages that are each one block, of a numbered `shape`. A slot that has no `cost` is left out."""
+    kind, cost = kind.ravel(), cost.ravel()
+    classes, label = np.unique(shape.ravel() * len(Kind) + kind, return_inverse=True)
+    return _linked(left, right, kind, np.minimum(cost, 1), *_group(parent, cost, label, len(classes), max_cost))
+
+
+def _linked(left: Ints, right: Ints, kind: Ints, blocks: Ints, order: Ints, ends: Ints) -> Schedule:
     table, from_children, from_parents = _link(left, right, kind, blocks, _ARITY, order, ends)
     steps = [
         Step(k, b, a, slice(s0, s1), slice(u0, u1), slice(d0, d1)) for k, b, a, s0, s1, u0, u1, d0, d1 in table.tolist()

@@ -61,7 +61,7 @@ class Evolution:
         self.offset = placement.per_tip("offset", offset, tree)
         self.tip_variance = placement.per_tip("tip_variance", tip_variance, tree)
         self.branch_lengths = lengths_of(tree, branch_lengths, placement)
-        self.batch_shapes = {name: value.shape[:-1] for name, value in self._named().items()}
+        self.batch_shapes = {name: value.shape[:-1] for name, value in self.named().items()}
 
     @property
     def has_normal_root(self) -> bool:
@@ -70,7 +70,7 @@ class Evolution:
 
     def validate(self) -> None:
         domains = {"root_mean": REAL, "offset": REAL, **self.process._domains}
-        for name, value in self._named().items():
+        for name, value in self.named().items():
             domains.get(name, NONNEGATIVE).check(name, value)
 
     def reduce(self) -> Reduced:
@@ -90,14 +90,14 @@ class Evolution:
         """Draw the liability at every node, and at the tips with offset and noise."""
         mean, variance, log_scale = self.drift()
         num_tips = self.tree.num_tips
-        steps = _safe_sqrt(variance) * variance.new_empty((*shape, self.tree.num_nodes)).normal_()
+        steps = safe_sqrt(variance) * variance.new_empty((*shape, self.tree.num_nodes)).normal_()
         if isinstance(self.process, LevyProcess):
             lengths = self.branch_lengths.detach().expand(steps.shape)
             steps = steps + self.process._draw(
                 lengths, **{name: value.detach() for name, value in self.parameters.items()}
             )
         nodes = mean + path_sums(self.tree, steps, log_scale)
-        noise = _safe_sqrt(self.tip_variance) * variance.new_empty((*shape, num_tips)).normal_()
+        noise = safe_sqrt(self.tip_variance) * variance.new_empty((*shape, num_tips)).normal_()
         return nodes, nodes[..., :num_tips] + self.offset + noise
 
     def sample_by_transitions(self, start: Tensor) -> tuple[Tensor, Coordinates]:
@@ -117,7 +117,7 @@ class Evolution:
         stem = torch.nn.functional.pad(self.root_variance, (self.tree.num_nodes - 1, 0))
         return drift._replace(variance=drift.variance + stem)
 
-    def _named(self) -> dict[str, Tensor]:
+    def named(self) -> dict[str, Tensor]:
         own = "root_mean", "root_variance", "offset", "tip_variance", "branch_lengths"
         return self.parameters | {name: getattr(self, name) for name in own}
 
@@ -144,6 +144,6 @@ def lengths_of(tree: Tree, given: Any, placement: Placement) -> Tensor:
     return torch.nn.functional.pad(lengths[..., :-1], (0, 1))
 
 
-def _safe_sqrt(variance: Tensor) -> Tensor:
+def safe_sqrt(variance: Tensor) -> Tensor:
     """At 0 the gradient is 0, so that a branch of length 0 does not make the rate's gradient NaN."""
     return torch.where(variance == 0, 0.0, torch.where(variance == 0, 1.0, variance).sqrt())

@@ -66,6 +66,10 @@ class Packed(NamedTuple):
     log_scale: Tensor | None
     weights: Tensor | None
 
+    def rows(self) -> Tensor:
+        """`[batch, columns]` `free`, off the tape."""
+        return self.free.detach().reshape(-1, self.free.shape[-1])
+
     def on_host(self) -> tuple[Floats | None, ...]:
         """Each as a `[batch, columns]` array."""
         return tuple(part if part is None else part.detach().reshape(-1, part.shape[-1]).cpu().numpy() for part in self)

@@ -29,7 +29,7 @@ class Analysis(NamedTuple):
 
 def analyse(task: Task, boxes: Boxes) -> Analysis:
     tree = task.topology
-    gain, prior_spread = _prior(tree.parent, boxes.variance, boxes.log_scale)
+    gain, prior_spread = prior_spreads(tree.parent, boxes.variance, boxes.log_scale)
     merged = merge(tree.parent, boxes.variance, boxes.log_scale, boxes.lower, boxes.upper)
     resistance = resistances(tree.parent, tree.left, tree.right, boxes.variance, gain, merged.ground, task.posterior)
     if boxes.half_width.any():
@@ -39,7 +39,7 @@ def analyse(task: Task, boxes: Boxes) -> Analysis:
         return Analysis(
             boxes, gain, merged, resistance, prior_spread, zeros + np.log(boxes.half_width[:, None]), untilted
         )
-    log_width = _log_width(prior_spread, boxes.log_scale, resistance, task.reach)
+    log_width = log_widths(prior_spread, boxes.log_scale, resistance, task.reach)
     cores = _cores(task, boxes, merged, log_width)
     tilt = find_tilt(tree, boxes.variance, gain, merged.lower, merged.upper, cores, merged.conflict[:, 0] < 0)
     if boxes.weights.size:
@@ -48,8 +48,8 @@ def analyse(task: Task, boxes: Boxes) -> Analysis:
     elif task.posterior and (flat := _has_flat_root(task, boxes, tilt)).any():
         variance = boxes.variance.copy()
         variance[flat, -2] = _stem_for_window(task, tilt)[flat].clip(max=variance[flat, -2])
-        prior_spread = _prior(tree.parent, variance, boxes.log_scale)[1]
-        log_width = _log_width(prior_spread, boxes.log_scale, resistance, task.reach)
+        prior_spread = prior_spreads(tree.parent, variance, boxes.log_scale)[1]
+        log_width = log_widths(prior_spread, boxes.log_scale, resistance, task.reach)
     return Analysis(boxes, gain, merged, resistance, prior_spread, log_width, tilt)
 
 
@@ -70,7 +70,8 @@ def _stem_for_window(task: Task, tilt: Tilt) -> Floats:
 
 
 @compiled
-def _prior(parent: Ints, variance: Floats, log_scale: Floats) -> tuple[Floats, Floats]:
+def prior_spreads(parent: Ints, variance: Floats, log_scale: Floats) -> tuple[Floats, Floats]:
+    """Each branch's gain, and each slot's prior standard deviation."""
     gain, total = np.ones(variance.shape), np.zeros(variance.shape)
     for b in range(len(variance)):
         for v in range(len(parent) - 2, -1, -1):
@@ -81,7 +82,7 @@ def _prior(parent: Ints, variance: Floats, log_scale: Floats) -> tuple[Floats, F
 
 
 @compiled
-def _log_width(spread: Floats, log_scale: Floats, resistance: Floats, reach: float) -> Floats:
+def log_widths(spread: Floats, log_scale: Floats, resistance: Floats, reach: float) -> Floats:
     result = np.empty(spread.shape)
     for b in range(len(spread)):
         unscaled, widest = 0.0, -np.inf

@@ -127,9 +127,9 @@ def _sweep(
         var = cavity[v, 1] = cavity[u, 1] * gain[v] * shrink + variance[v]
         if left[v] >= 0:
             continue
-        new_mean, new_var = _truncated_moments(mean, var, lower[v], upper[v])
+        new_mean, new_var = truncated_moments(mean, var, lower[v], upper[v])
         if len(cores):
-            core_mean, core_var = _truncated_moments(mean, var, cores[v, 0], cores[v, 1])
+            core_mean, core_var = truncated_moments(mean, var, cores[v, 0], cores[v, 1])
             if -cores[v, 3] * var <= core_mean - mean <= cores[v, 2] * var:
                 new_mean, new_var = core_mean, core_var
         precision = pull = 0.0
@@ -228,7 +228,7 @@ def _distance(mean: Floats, sd: Floats, other_mean: Floats, other_sd: Floats) ->
 
 
 @leaf
-def _truncated_moments(mean: float, var: float, lower: float, upper: float) -> tuple[float, float]:
+def truncated_moments(mean: float, var: float, lower: float, upper: float) -> tuple[float, float]:
     """The mean and variance of a normal variable within an interval, however narrow or far out."""
     sd = math.sqrt(var)
     near, far, edge, sign = (lower - mean) / sd, (upper - mean) / sd, lower, 1.0

@@ -1,0 +1,51 @@
+"""Where series of many sizes wait between the step that writes them and the step that reads them."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchthresh.pruning.schedule import ONE, RESERVED, Links
+from torchthresh.pruning.spectral.joint import series
+
+
+class Shelf:
+    """A `Store` with one block for each message. A read cuts or pads each to the size that is wanted there.
+
+    Args:
+        sizes: By the first position of each read.
+        keep: Whether messages may be read again. If not, each step's are freed once all have been read.
+    """
+
+    def __init__(self, links: Links, sizes: dict[int, series.Size], keep: bool, device: torch.device) -> None:
+        self._sources, self._sizes, self._keep, self._device = links.sources, sizes, keep, device
+        self._owner = np.zeros(links.capacity, dtype=np.int64)
+        self._wanted = np.bincount(links.sources, minlength=links.capacity)
+        self._written: dict[int, Tensor] = {}
+        self._unread: dict[int, int] = {}
+
+    def write(self, where: slice, messages: Tensor) -> Tensor:
+        self._owner[where] = where.start
+        self._written[where.start], self._unread[where.start] = messages, int(self._wanted[where].sum())
+        return messages
+
+    def read(self, positions: slice) -> Tensor:
+        sources, size = self._sources[positions], self._sizes[positions.start]
+        result = torch.zeros((len(sources), *series.shape_of(size)), dtype=torch.complex128, device=self._device)
+        if (sources == ONE).any():
+            result.view(len(sources), -1)[self._index(np.flatnonzero(sources == ONE)), 0] = 1.0
+        owners = self._owner[sources]
+        for owner in np.unique(owners[sources >= RESERVED]).tolist():
+            places, messages = np.flatnonzero(owners == owner), self._written[owner]
+            into, rows = self._index(places), self._index(sources[places] - owner)
+            for part in series.shared_parts(series.size_of(messages), size):
+                result[into, *part] = messages[rows, *part]
+            self._unread[owner] -= len(places)
+            if not (self._keep or self._unread[owner]):
+                del self._written[owner]
+        return result
+
+    def _index(self, rows: np.ndarray) -> slice | Tensor:
+        """A slice where one will do, which saves a copy."""
+        if (np.diff(rows) == 1).all():
+            return slice(int(rows[0]), int(rows[-1]) + 1)
+        return torch.from_numpy(rows).to(self._device)
