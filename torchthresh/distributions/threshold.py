@@ -124,4 +124,4 @@ class PhyloThreshold(DiscreteDistribution):
         return self._solver(evidence).log_likelihood()
 
     def _solver(self, evidence: Evidence) -> Solver:
-        return choose_solver(self._evolution, States(evidence, self._thresholds), self.method, self._validate_args)
+        return choose_solver(self._evolution, States(evidence, self._thresholds), self.method)

@@ -33,7 +33,7 @@ class PhyloTrait(PhyloDistribution):
             normal. By default the process's own, or else 0.
         branch_lengths: `[num_nodes]` Replaces the tree's.
         method: `Spectral()` by default. Its tolerance also sets how fine a mesh is.
-        validate_args: Whether to check values. If so, a likelihood on a mesh is also checked on a finer one.
+        validate_args: Whether to check values.
     """
 
     def __init__(
@@ -155,6 +155,6 @@ class PhyloTrait(PhyloDistribution):
         if self._validate_args:
             self._require(admitted, values, self.observation._described)
         emission = self.observation._emission(torch.where(admitted, values, torch.nan), **self._seen)
-        solver = choose_solver(self._evolution(self._root, emission.noise), emission, self.method, self._validate_args)
+        solver = choose_solver(self._evolution(self._root, emission.noise), emission, self.method)
         log_factors = torch.where(admitted, 0.0, -torch.inf).to(values.dtype)
         return solver, log_factors if solver.log_factors is None else log_factors + solver.log_factors

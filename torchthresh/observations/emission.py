@@ -84,6 +84,48 @@ class Emission(NamedTuple):
         )
         return torch.where(at_point, torch.where(noisy, density, 1.0), result)
 
+    def log_factor(self, x: Tensor, logit: Tensor) -> Tensor:
+        """The log of `factor`, however small that is, with the counts. `logit` is the trait on their scale."""
+        if self.counts is not None:
+            return Counts(*(part[..., None] for part in self.counts)).log_factor(logit)
+        noisy, weights = (self.noise > 0)[..., None], self.weights[..., None, :]
+        sd, edges = torch.where(noisy, self.noise[..., None], 1.0).sqrt(), self.edges[..., None, :]
+        sharp = (edges[..., :-1] < x[..., None]) & (x[..., None] <= edges[..., 1:])
+        shares = sharp.to(x.dtype).log()
+        if noisy.any():
+            standard = torch.where(
+                edges.isinf(), edges, (edges.nan_to_num(0.0, 0.0, 0.0) - x[..., None]) / sd[..., None]
+            )
+            shares = torch.where(noisy[..., None], _log_normal_mass(standard[..., :-1], standard[..., 1:]), shares)
+        top = torch.where(weights > 0, shares.detach(), -torch.inf).amax(-1, keepdim=True).clamp(min=-1e300)
+        total = ((shares - top).clamp(max=300.0).exp() * weights).sum(-1)
+        result = torch.where(total > 0, torch.where(total > 0, total, 1.0).log() + top[..., 0], -torch.inf)
+        standard = (self.point.nan_to_num(0.0)[..., None] - x) / sd
+        density = -(standard**2) / 2 - (sd * math.sqrt(2 * math.pi)).log()
+        return torch.where(self.point.isnan()[..., None], result, torch.where(noisy, density, 0.0))
+
+    def rounding(self, x: Tensor, log_factor: Tensor) -> Tensor:
+        """About how far rounding may have moved `log_factor`."""
+        size = log_factor.nan_to_num(0.0, 0.0, 0.0).abs()
+        if self.counts is not None:
+            return 2.0**-52 * (size + (self.counts.successes + self.counts.failures).detach()[..., None])
+        noise = self.noise.detach()[..., None]
+        return 2.0**-52 * (size + torch.where(noise > 0, x.abs() * (size / noise).sqrt(), 0.0))
+
+
+def _log_normal_mass(lower: Tensor, upper: Tensor) -> Tensor:
+    lower, upper = lower.clamp(-1e100, 1e100), upper.clamp(-1e100, 1e100)
+    flip = lower + upper > 0
+    less, more = _log_ndtr(torch.where(flip, -upper, lower)), _log_ndtr(torch.where(flip, -lower, upper))
+    return torch.where(lower < upper, more + (-torch.expm1((less - more).clamp(max=-1e-30))).log(), -torch.inf)
+
+
+def _log_ndtr(x: Tensor) -> Tensor:
+    """Torch's own has a wrong gradient far out in the tail."""
+    left = torch.where(x < 0, x, 0.0)
+    tail = (torch.special.erfcx(-left / math.sqrt(2)) / 2).log() - left**2 / 2
+    return torch.where(x < 0, tail, torch.log1p(-torch.erfc(torch.where(x < 0, 0.0, x) / math.sqrt(2)) / 2))
+
 
 def normal_mass(lower: Tensor, upper: Tensor) -> Tensor:
     """The standard normal probability of an interval, to full precision in either tail."""

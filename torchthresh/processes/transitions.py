@@ -10,6 +10,7 @@ from torch.distributions import Beta, Distribution, Gamma
 
 from torchthresh.arguments import POSITIVE, Domain, Value
 from torchthresh.processes.base import TransitionProcess
+from torchthresh.processes.logit import LogitBeta
 from torchthresh.processes.noncentral import NoncentralGamma
 
 
@@ -46,28 +47,16 @@ class BetaDrift(TransitionProcess):
     _domains: ClassVar[dict[str, Domain]] = {"rate": POSITIVE}
 
     def _transition(self, x: Tensor, t: Tensor, **parameters: Tensor) -> Distribution:
-        total = 1 / torch.expm1((parameters["rate"] * t).clamp(max=100.0))
-        return _SteadyBeta((total * x).clamp(min=1e-300), (total * (1 - x)).clamp(min=1e-300), validate_args=False)
+        return self._from_logit(x.logit(), t, **parameters)
+
+    def _from_logit(self, logit: Tensor, t: Tensor, **parameters: Tensor) -> Distribution:
+        """The same from a logit, which can tell a frequency from 1 long after it has rounded to it."""
+        drift = (parameters["rate"] * t).clamp(1e-250, 1e250)
+        return LogitBeta(logit, -drift - (-torch.expm1(-drift)).log())
 
     def _root(self, **parameters: Tensor) -> Distribution:
         one = parameters["rate"].new_ones(())
         return Beta(one, one, validate_args=False)
-
-
-class _SteadyBeta(Beta):
-    """Torch's sampler gives 0.5 when both shapes are tiny, since its two Gamma draws underflow. This one takes logs."""
-
-    def sample(self, sample_shape: Any = ()) -> Tensor:
-        shapes = (
-            torch.stack([self.concentration1, self.concentration0], dim=-1)
-            .detach()
-            .expand(*sample_shape, *self.batch_shape, 2)
-        )
-        logs = (
-            Gamma(shapes + 1, torch.ones_like(shapes), validate_args=False).sample().log()
-            + torch.rand_like(shapes).log() / shapes
-        )
-        return torch.sigmoid(logs[..., 0] - logs[..., 1])
 
 
 class Transition(TransitionProcess):

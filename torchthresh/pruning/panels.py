@@ -21,6 +21,8 @@ class Coordinates(NamedTuple):
     kind: str = "plain"
     origin: float = 0.0
     scale: float = 1.0
+    limits: tuple[float, float] = (-18.0, 18.0)
+    """Beyond these a message is taken as constant."""
 
     @classmethod
     def for_support(cls, support: Any, centre: float, spread: float) -> "Coordinates":
@@ -36,16 +38,19 @@ class Coordinates(NamedTuple):
             return cls("real", centre, spread)
         return cls("positive", low, centre - low + spread) if high == math.inf else cls("interval", low, high - low)
 
-    @property
-    def limits(self) -> tuple[float, float]:
-        """Beyond these a message is taken as constant."""
-        return {"real": (-18.0, 18.0), "positive": (-25.0, 18.0), "interval": (-23.0, 23.0)}[self.kind]
-
     def inward(self, x: Tensor) -> Tensor:
         u = (x - self.origin) / self.scale
         if self.kind in ("plain", "real"):
             return u if self.kind == "plain" else torch.asinh(u)
         return u.clamp(min=1e-300).log() - (0.0 if self.kind == "positive" else (1 - u).clamp(min=1e-300).log())
+
+    def place(self, x: Tensor) -> Tensor:
+        """Like `inward`, but infinite at and beyond the ends of the trait's range."""
+        low = -math.inf if self.kind in ("plain", "real") else self.origin
+        high = self.origin + self.scale if self.kind == "interval" else math.inf
+        beyond = (x <= low) | (x >= high)
+        z = self.inward(torch.where(beyond, self.origin + self.scale / 2, x))
+        return torch.where(beyond, torch.where(x <= low, -torch.inf, torch.inf), z)
 
     def outward(self, z: Tensor) -> Tensor:
         maps: dict[str, Callable[[Tensor], Tensor]] = {
@@ -63,16 +68,28 @@ class Coordinates(NamedTuple):
             return self.scale * (torch.ones_like(u) if self.kind == "plain" else (1 + u * u).sqrt())
         return self.scale * (u if self.kind == "positive" else u * (1 - u))
 
+    def log_slope(self, z: Tensor) -> Tensor:
+        """The log of `slope`, from `z`."""
+        if self.kind == "interval":
+            return math.log(self.scale) + torch.nn.functional.logsigmoid(z) + torch.nn.functional.logsigmoid(-z)
+        return math.log(self.scale) + (z if self.kind == "positive" else z.cosh().log())
+
+    def logit_at(self, z: Tensor) -> Tensor:
+        """Like `logit`, from `z`."""
+        if self.kind == "positive":
+            return z + math.log(self.scale)
+        return z if self.kind == "interval" else self.outward(z)
+
     def logit(self, x: Tensor) -> Tensor:
         """The trait as the logit of a chance of success."""
         if self.kind == "positive":
             return (x - self.origin).log()
         return self.inward(x) if self.kind == "interval" else x
 
-    def from_logit(self, logit: Tensor) -> Tensor:
+    def inward_from_logit(self, logit: Tensor) -> Tensor:
         if self.kind == "positive":
-            return self.origin + logit.exp()
-        return self.outward(logit) if self.kind == "interval" else logit
+            return logit - math.log(self.scale)
+        return logit if self.kind == "interval" else self.inward(logit)
 
 
 @cache
@@ -136,7 +153,7 @@ class PanelDensities(NamedTuple):
         z = self.coordinates.inward(x.clamp(-1e100, 1e100))
         within = (self.edges[:, :1] <= z) & (z <= self.edges[:, -1:])
         return torch.where(
-            within, self._density(z).clamp(min=0.0) / torch.where(within, self.coordinates.slope(x), 1.0), 0.0
+            within, self.density_in_z(z).clamp(min=0.0) / torch.where(within, self.coordinates.slope(x), 1.0), 0.0
         )
 
     def cumulant(self, order: Tensor) -> Tensor:
@@ -151,7 +168,7 @@ class PanelDensities(NamedTuple):
                 1, self.masses.shape[1]
             )
             low, high = self.edges.gather(1, panel - 1), self.edges.gather(1, panel)
-        return self.coordinates.outward(invert(self._cdf, self._density, p, low, (low + high) / 2, high, True))
+        return self.coordinates.outward(invert(self._cdf, self.density_in_z, p, low, (low + high) / 2, high, True))
 
     def _below(self) -> Tensor:
         return torch.cat([self.beyond[:, :1], self.masses.sum(2)], dim=1).cumsum(1)
@@ -168,7 +185,7 @@ class PanelDensities(NamedTuple):
         integrals = polynomials[..., 1:] - torch.cat([-polynomials[..., :1], polynomials[..., :-2]], dim=-1)
         return self._below().gather(1, panel) + (moments * integrals).sum(-1) / 2
 
-    def _density(self, z: Tensor) -> Tensor:
+    def density_in_z(self, z: Tensor) -> Tensor:
         panel, polynomials, moments = self._local(z)
         degrees = torch.arange(moments.shape[-1], device=z.device)
         return (moments * polynomials[..., :-1] * (2 * degrees + 1)).sum(-1) / self.edges.diff().gather(1, panel).clamp(

@@ -15,7 +15,7 @@ from torchthresh.solvers.spectral import SpectralSolver
 from torchthresh.solvers.transition import TransitionSolver
 
 
-def choose_solver(evolution: Evolution, tips: States | Emission, method: Method, checked: bool) -> Solver:
+def choose_solver(evolution: Evolution, tips: States | Emission, method: Method) -> Solver:
     """The first row that fits.
 
     | process           | tips or root                 | solver             |
@@ -27,16 +27,13 @@ def choose_solver(evolution: Evolution, tips: States | Emission, method: Method,
     | Gaussian          | intervals                    | `SpectralSolver`   |
     | jumps alone       | any                          | `JumpSolver`       |
     | jumps, Brownian   | any                          | `LevySolver`       |
-
-    Args:
-        checked: Whether a value on a mesh is also computed on a finer one.
     """
     gaussian = isinstance(evolution.process, GaussianProcess)
     counts = tips.counts if isinstance(tips, Emission) else None
     if isinstance(evolution.process, TransitionProcess) or not evolution.has_normal_root or (gaussian and counts):
         assert isinstance(tips, Emission)
         assert isinstance(method, Spectral)
-        return TransitionSolver(evolution, tips, method.tolerance, checked)
+        return TransitionSolver(evolution, tips, method.tolerance)
     if gaussian and isinstance(tips, Emission) and tips.only_points:
         return NormalSolver(evolution, tips.point)
 
@@ -46,5 +43,5 @@ def choose_solver(evolution: Evolution, tips: States | Emission, method: Method,
     if gaussian:
         return SpectralSolver(evolution, reduced, as_bounds(tips, evolution, reduced), method)
     if only_jumps(evolution):
-        return JumpSolver(evolution, as_emission(tips, evolution, reduced), method.tolerance, checked)
+        return JumpSolver(evolution, as_emission(tips, evolution, reduced), method.tolerance)
     return LevySolver(evolution, reduced, as_bounds(tips, evolution, reduced), method, counts)

@@ -20,14 +20,17 @@ from torchthresh.solvers.mesh import MeshSolver, Picker
 class JumpSolver(MeshSolver):
     """`emission` is about the root's mean, unless it has counts."""
 
-    def __init__(self, evolution: Evolution, emission: Emission, tolerance: float, checked: bool) -> None:
+    def __init__(self, evolution: Evolution, emission: Emission, tolerance: float) -> None:
         self.evolution = evolution
         zero = torch.zeros_like(evolution.root_mean)
         centre, start = (evolution.root_mean, zero) if emission.counts is None else (zero, evolution.root_mean)
         self.centre = centre + torch.zeros_like(evolution.branch_lengths)
         self._parameters = [*evolution.parameters.values(), evolution.root_mean, evolution.root_variance]
         start = start[..., 0].expand(broadcast(evolution.batch_shapes))
-        super().__init__(evolution.tree, emission, start, evolution.branch_lengths, None, tolerance, checked)
+        super().__init__(evolution.tree, emission, start, evolution.branch_lengths, None, tolerance)
+
+    def _adaptive(self, pick: Picker, attempt: int, depth: float) -> None:
+        return None
 
     def _rule(self, pick: Picker, batch: tuple[int, ...], tolerance: float, posterior: bool) -> MeshRule | None:
         process = self.evolution.process

@@ -1,7 +1,8 @@
-"""What the solvers on meshes share: a loop over the batch, and a check on a finer mesh."""
+"""What the solvers on meshes share: a loop over the batch, and the control of error."""
 
+import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -9,22 +10,32 @@ import torch
 from torch import Tensor
 
 from torchthresh.arguments import broadcast
+from torchthresh.compiled import Floats
 from torchthresh.messages import AccuracyWarning, warn
 from torchthresh.observations.emission import Emission
 from torchthresh.processes.paths import path_sums
+from torchthresh.pruning.mesh.adaptive import AdaptivePruning
+from torchthresh.pruning.mesh.descent import Descent
 from torchthresh.pruning.mesh.rule import MeshRule
 from torchthresh.pruning.posteriors import Group, Posteriors, linked_zero, refuse_tracing
-from torchthresh.solvers.base import REFINEMENT, Solver
+from torchthresh.solvers.base import Solver
 from torchthresh.solvers.evolution import Root
 from torchthresh.tree import Tree
 
 Picker = Callable[[Tensor, int], Tensor]
 
 
+_LADDER = (10.0, 1.0, 1e-2, 1e-4)
+"""The tolerances of the fixed meshes, as multiples of the one asked for."""
+_HOPELESS = 1e-2
+_ATTEMPTS = 3
+
+
 class MeshSolver(Solver):
     """Makes one rule for each element of `looped`, which takes the rest of the batch at once.
 
-    Meshes are chosen by rules of thumb. So, if `checked`, a value is also computed on a finer mesh and compared.
+    Those rules' meshes are chosen by rules of thumb. So a value stands only if a coarser mesh gives it too. The two
+    share no edge, order, limit or cut-off. What fixed meshes cannot settle goes to `AdaptivePruning`, row by row.
     """
 
     _parameters: Iterable[Tensor]
@@ -37,7 +48,6 @@ class MeshSolver(Solver):
         lengths: Tensor,
         kernel: torch.Size | None,
         tolerance: float,
-        checked: bool,
     ) -> None:
         refuse_tracing("This process's likelihood")
         self.tree = tree
@@ -45,7 +55,6 @@ class MeshSolver(Solver):
         self.root = root
         self.lengths = lengths
         self.tolerance = tolerance
-        self.checked = checked
         shapes = {
             "root": root.shape if isinstance(root, Tensor) else root.batch_shape,
             "branch_lengths": lengths.shape[:-1],
@@ -59,48 +68,103 @@ class MeshSolver(Solver):
     def _rule(self, pick: Picker, batch: tuple[int, ...], tolerance: float, posterior: bool) -> MeshRule | None:
         """None if the parameters are invalid."""
 
+    @abstractmethod
+    def _adaptive(self, pick: Picker, attempt: int, depth: float) -> AdaptivePruning | None:
+        """For one row. Later attempts reach further. None if there is no such method."""
+
     def log_likelihood(self) -> Tensor:
-        value = self._values(self.tolerance) + linked_zero(self.lengths, *self._parameters)
-        if self.checked:
-            with torch.no_grad():
-                finer = self._values(self.tolerance / REFINEMENT)
-                error = torch.where(
-                    (value == finer) | (value.isnan() & finer.isnan()), 0.0, (value - finer).abs()
-                ).nan_to_num(torch.inf)
-            if (error > 10 * self.tolerance).any():
-                warn(
-                    f"The likelihood has not converged: a finer mesh moves it by about {float(error.max()):.0e}. "
-                    "Lower the "
-                    "tolerance, with method=Spectral(tolerance); give the observations some error; or check for tips "
-                    "that the process can hardly explain.",
-                    AccuracyWarning,
-                )
-        return value
+        places, values, worst = [], [], 0.0
+        for rows, pick in self._parts():
+            found, errors = self._on_fixed_meshes(rows, pick)
+            for index in self._unsettled(errors):
+                if (solved := self._adapted(rows.flat[index])) is not None and not solved[2] > errors[index]:
+                    found, errors[index] = _with(found, [index], solved[1][None]), solved[2]
+            places.append(rows.ravel())
+            values.append(found)
+            worst = max(worst, errors.max(initial=0.0))
+        self._report("The likelihood has", worst)
+        order = torch.from_numpy(np.argsort(np.concatenate(places))).to(self.lengths.device)
+        return torch.cat(values)[order].view(self.batch) + linked_zero(self.lengths, *self._parameters)
 
     def posteriors(self, noisy: bool) -> Posteriors:
         def solve() -> Iterator[Group]:
-            if self.checked:
-                with torch.no_grad():
-                    self.log_likelihood()
+            worst = 0.0
             for rows, pick in self._parts():
                 # A density converges at half the order of an integral.
-                if (rule := self._rule(pick, rows.shape, self.tolerance / 1e3, True)) is not None:
-                    at_root = (path_sums(self.tree, pick(self.lengths.detach(), 1)) == 0).reshape(-1).cpu().numpy()
-                    yield from rule.posteriors(rows, at_root, noisy)
+                if (rule := self._rule(pick, rows.shape, self.tolerance / 1e3, True)) is None:
+                    continue
+                rule.at_root = (path_sums(self.tree, pick(self.lengths.detach(), 1)) == 0).reshape(-1).cpu().numpy()
+                values, masses = rule.posterior_masses()
+                with torch.no_grad():
+                    errors = _differences(self._values(pick, rows.shape, self.tolerance / 10), values)
+                    errors = np.maximum(errors, rule.unresolved(masses).nan_to_num(torch.inf).cpu().numpy() / 10)
+                wanted = np.ones(rows.size, dtype=bool)
+                for index in self._unsettled(errors):
+                    if (solved := self._adapted(rows.flat[index])) is None:
+                        continue
+                    pruning, value, error = solved
+                    if not value.isfinite():
+                        wanted[index], errors[index] = False, error
+                    elif pruning.has_densities:
+                        descent = Descent(pruning, value, self.tolerance / 10)
+                        if max(error, descent.error) <= errors[index]:
+                            wanted[index], errors[index] = False, max(error, descent.error)
+                            yield from descent.groups(rows.flat[index] * self.tree.num_nodes, noisy)
+                worst = max(worst, errors.max(initial=0.0))
+                yield from rule.posteriors(masses, rows, rule.index(wanted), noisy)
+            self._report("The ancestral values have", worst)
 
         return Posteriors.once(self.batch, self.tree.num_nodes, solve)
 
-    def _values(self, tolerance: float) -> Tensor:
-        places, values = [], []
-        for rows, pick in self._parts():
-            rule = self._rule(pick, rows.shape, tolerance, False)
-            places.append(rows.ravel())
-            values.append(
-                self.lengths.new_full((rows.size,), torch.nan) if rule is None else rule.log_likelihood().reshape(-1)
+    def _on_fixed_meshes(self, rows: np.ndarray, pick: Picker) -> tuple[Tensor, Floats]:
+        """Each row's value, and how far it lies from that on the mesh before. Invalid parameters give NaN."""
+        with torch.no_grad():
+            last = self._values(pick, rows.shape, self.tolerance * _LADDER[0])
+        if (rule := self._rule(pick, rows.shape, self.tolerance * _LADDER[1], False)) is None:
+            return last, np.zeros(rows.size)
+        values = rule.log_likelihood().reshape(-1)
+        errors = _differences(last, values)
+        for factor in _LADDER[2:]:
+            again = [index for index in self._unsettled(errors) if errors[index] < max(_HOPELESS, 100 * self.tolerance)]
+            if not again:
+                break
+            share, batch = (partial(_some, pick, rows.shape, again), (len(again),)) if rows.size > 1 else (pick, rows.shape)
+            finer = self._values(share, batch, self.tolerance * factor)
+            errors[again] = _differences(values[again], finer)
+            values = _with(values, again, finer)
+        return values, errors
+
+    def _values(self, pick: Picker, batch: tuple[int, ...], tolerance: float) -> Tensor:
+        rule = self._rule(pick, batch, tolerance, False)
+        return self.lengths.new_full((math.prod(batch),), torch.nan) if rule is None else rule.log_likelihood().flatten()
+
+    def _unsettled(self, errors: Floats) -> list[int]:
+        return np.flatnonzero(errors > 2 * self.tolerance).tolist()
+
+    def _adapted(self, place: int) -> tuple[AdaptivePruning, Tensor, float] | None:
+        """The best attempt at one row of the flattened batch, with its value and error."""
+        pick = partial(_pick, [int(at) for at in np.unravel_index(place, self.batch)])
+        best, depth = None, 200.0
+        for attempt in range(_ATTEMPTS):
+            if (pruning := self._adaptive(pick, attempt, depth)) is None:
+                break
+            value, error = pruning.log_likelihood()
+            stalled = best is not None and best[2] / 2 < error < 1e-2
+            if best is None or error <= best[2]:
+                best = pruning, value, error
+            if error <= 5 * self.tolerance or stalled:
+                break
+            depth = 10 * depth + 2 * float(value.detach().nan_to_num(0.0, 0.0, 0.0).abs())
+        return best
+
+    def _report(self, subject: str, error: float) -> None:
+        if error > 10 * self.tolerance:
+            warn(
+                f"{subject} not converged, and may be off by {f'about {error:.0e}' if error < 1 else 'any amount'}. "
+                "Check for tips that the process can hardly explain, and for parameters far from the scale of the "
+                "data; or give exact observations some error, with GaussianError.",
+                AccuracyWarning,
             )
-        return torch.cat(values)[torch.from_numpy(np.argsort(np.concatenate(places))).to(self.lengths.device)].view(
-            self.batch
-        )
 
     def _parts(self) -> Iterator[tuple[np.ndarray, Picker]]:
         """Each part's places in the flattened batch, and a function that takes its share of a tensor."""
@@ -113,7 +177,28 @@ class MeshSolver(Solver):
             yield np.asarray(places[tuple(slice(None) if at is None else at for at in where)]), partial(_pick, where)
 
 
-def _pick(where: list[int | None], tensor: Tensor, event_dims: int) -> Tensor:
+def _differences(first: Tensor, second: Tensor) -> Floats:
+    """Infinite if either is: a mesh may underflow where the data are possible."""
+    return (first - second).detach().abs().nan_to_num(torch.inf, torch.inf).cpu().numpy()
+
+
+def _with(values: Tensor, places: list[int], better: Tensor) -> Tensor:
+    """Values that are all replaced leave no trace in the gradient."""
+    if len(places) == len(values):
+        return better
+    return values.index_copy(0, torch.tensor(places, device=values.device), better)
+
+
+def _some(pick: Picker, shape: tuple[int, ...], rows: list[int], tensor: Tensor, event_dims: int) -> Tensor:
+    """Some rows of a part, as a flat batch. What the part shares stays shared."""
+    tensor = pick(tensor, event_dims)
+    event = tensor.shape[tensor.dim() - event_dims :]
+    if tensor.numel() == event.numel():
+        return tensor.reshape(1, *event)
+    return tensor.expand(*shape, *event).reshape(-1, *event)[rows]
+
+
+def _pick(where: Sequence[int | None], tensor: Tensor, event_dims: int) -> Tensor:
     tensor = tensor[(None,) * (len(where) + event_dims - tensor.dim())]
     return tensor[
         tuple(slice(None) if at is None else at % size for at, size in zip(where, tensor.shape, strict=False))

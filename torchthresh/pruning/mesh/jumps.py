@@ -56,7 +56,8 @@ class JumpRule(MeshRule):
             noise=torch.where(~emission.point.isnan() & (emission.noise == 0), blur, emission.noise)
         )
         super().__init__(topology, (), emission, root, tolerance)
-        self.coordinates, self._endless = Coordinates("real", 0.0, spread), endless
+        reach = 12.0 - math.log10(tolerance)
+        self.coordinates, self._endless = Coordinates("real", 0.0, spread, (-reach, reach)), endless
         self.edges = self._mesh(posterior)[None]
         self.start(entries_a_point=_TAYLOR_TERMS)
         generator = self._generator(log_intensity, jump_size)
@@ -86,6 +87,10 @@ class JumpRule(MeshRule):
         # From exactly on a step, endless small jumps leave to either side alike.
         sides = self.coordinates.inward(self.root) + self.root.new_tensor([-_FINEST, _FINEST]) / 10
         return quadrature.interpolation_weights(self.edges[0], self.resolution.order, sides).mean(0)
+
+    def unresolved(self, masses: Tensor) -> Tensor:
+        """A posterior may hold a point mass, which no series resolves."""
+        return torch.zeros_like(masses[0, :, 0])
 
     def _mesh(self, posterior: bool) -> Tensor:
         limits, fineness, bounds = self.coordinates.limits, self.resolution.fineness, self.emission.edges

@@ -6,18 +6,15 @@ panel, or far wider.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from torchthresh.pruning.panels import Coordinates, gauss, legendre, locate, to_legendre
+from torchthresh.pruning.panels import gauss, legendre, locate, to_legendre
 
 LogDensity = Callable[[Tensor, Tensor], Tensor]
 """Takes `[rows, columns]` values of `z`, and for each row the index of its density."""
 
-_NEGLIGIBLE = 90.0
 
 
 def mesh_points(edges: Tensor, order: int) -> Tensor:
@@ -32,45 +29,6 @@ def interpolation_weights(edges: Tensor, order: int, z: Tensor) -> Tensor:
     return weights.scatter(1, columns, legendre(u[0], order) @ to_legendre(z, order)).view(*z.shape, -1)
 
 
-def bulk(distribution: Any) -> tuple[Tensor, Tensor]:
-    """About where a distribution lies, and how wide it is."""
-
-    def quartiles() -> tuple[Tensor, Tensor]:
-        low, middle, high = (distribution.icdf(torch.tensor(p, dtype=torch.float64)) for p in (0.25, 0.5, 0.75))
-        return middle, high - low
-
-    ways: list[Callable[[], Any]] = [lambda: (distribution.mean, distribution.stddev), quartiles]
-    if not hasattr(distribution, "transforms"):  # A transformed distribution's `loc` is its base's.
-        ways.insert(0, lambda: (distribution.loc, distribution.scale))
-    found = []
-    for way in ways:
-        try:
-            found = [part.detach().double().expand(distribution.batch_shape) for part in way()]
-        except (NotImplementedError, AttributeError):
-            continue
-        if not (found[0] + found[1]).isinf().all():
-            break
-    if found:
-        return found[0], found[1]
-    raise ValueError(
-        f"{type(distribution).__name__} needs mean and stddev, or loc and scale, or icdf, to say where it lies."
-    )
-
-
-def log_prob_within(distribution: Any, x: Tensor) -> Tensor:
-    """Minus infinity outside the support, where the distribution itself might raise."""
-    within = distribution.support.check(x)
-    if within.all():
-        return distribution.log_prob(x)
-    return torch.where(within, distribution.log_prob(torch.where(within, x, bulk(distribution)[0])), -torch.inf)
-
-
-def bulk_on(coordinates: Coordinates, distribution: Distribution) -> tuple[Tensor, Tensor]:
-    centre, spread = bulk(distribution)
-    z = coordinates.inward(centre).nan_to_num(0.0).clamp(*coordinates.limits)
-    return z, (spread / coordinates.slope(coordinates.outward(z))).nan_to_num(1.0).clamp(1e-13, 1.0)
-
-
 def following(centre: Tensor, width: Tensor, fineness: float) -> Tensor:
     """`[..., cuts]` Edges for a density: close across its bulk, and then spreading fast, for heavy tails."""
     count = round(7 * fineness)
@@ -81,8 +39,10 @@ def following(centre: Tensor, width: Tensor, fineness: float) -> Tensor:
 def product_weights(edges: Tensor, order: int, cuts: Tensor, log_density: LogDensity, screen: bool) -> Tensor:
     """`[meshes, densities, panels * order]` for `[meshes, panels + 1]` edges and `[meshes, densities, cuts]`.
 
-    With `screen`, stretches where a density is negligible at both ends are left out.
+    With `screen`, stretches where a density is negligible at both ends are left out. What counts as negligible depends
+    on the order, so that two orders disagree if it was not.
     """
+    negligible = 10.0 + 10.0 * order
     meshes, count, panels = *cuts.shape[:2], edges.shape[1] - 1
     all_edges = edges[:, None].expand(-1, count, -1)
     ends = (
@@ -93,12 +53,12 @@ def product_weights(edges: Tensor, order: int, cuts: Tensor, log_density: LogDen
     if screen:
         with torch.no_grad():
             heights = log_density(ends, which).nan_to_num(-torch.inf)
-            tall = heights > heights.amax(1, keepdim=True).clamp(max=0.0) - _NEGLIGIBLE
+            tall = heights > heights.amax(1, keepdim=True).clamp(max=0.0) - negligible
             wanted = (tall[:, 1:] | tall[:, :-1]) & (ends.diff() > 0)
     row, stretch = wanted.nonzero(as_tuple=True)
     low, high = ends[row, stretch], ends[row, stretch + 1]
     z, weights = (part[:, 0] for part in gauss(torch.stack([low, high], dim=1), order))
-    masses = torch.exp(log_density(z, row).clamp(min=-700.0)) * weights
+    masses = torch.exp(log_density(z, row).clamp(min=-500.0 - negligible)) * weights
 
     middles = ((ends[:, 1:] + ends[:, :-1]) / 2).view(meshes, -1)
     panel, mesh = locate(edges, middles)[0].view(len(ends), -1)[row, stretch], row // count
@@ -109,18 +69,12 @@ def product_weights(edges: Tensor, order: int, cuts: Tensor, log_density: LogDen
     return (totals @ to_legendre(totals, order)).view(meshes, count, -1)
 
 
-def with_tails(weights: Tensor, limits: tuple[float, float], log_density: LogDensity) -> Tensor:
-    """Add the weights of the mesh's two ends: each density's mass beyond them.
+def with_tails(weights: Tensor, tails: Tensor) -> Tensor:
+    """Add the weights of the mesh's two ends: each density's mass beyond them, as `[densities, 2]`.
 
-    There the density falls exponentially in `z`. A large tail is known better as what is left of the total.
+    A large tail is known better as what is left of the total.
     """
     flat = weights.flatten(0, 1)
-    z = flat.new_tensor([limits[0], limits[1], limits[0] + 1, limits[1] - 1]).expand(len(flat), -1)
-    outer, inner = log_density(z, torch.arange(len(flat), device=flat.device)).clamp(min=-700.0).split(2, dim=1)
-    falling = inner - outer > 1e-300
-    tails = torch.where(
-        falling, outer.exp() / torch.where(falling, inner - outer, 1.0), (outer > -_NEGLIGIBLE).to(flat.dtype)
-    )
     larger = torch.stack([tails[:, 0] >= tails[:, 1], tails[:, 0] < tails[:, 1]], dim=1)
     left_over = (1 - flat.sum(1, keepdim=True) - tails.flip(1)).clamp(min=0.0)
     whole = torch.cat([flat, torch.where(larger & (tails > 1e-4), left_over, tails)], dim=1)

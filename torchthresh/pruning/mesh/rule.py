@@ -1,8 +1,9 @@
 """What the rules on meshes share: tips, the root, and posteriors."""
 
+import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,10 +13,11 @@ from torch.distributions import Distribution
 from torchthresh.compiled import Floats, Ints
 from torchthresh.observations.emission import Counts, Emission
 from torchthresh.pruning.densities import Points
-from torchthresh.pruning.mesh import quadrature
+from torchthresh.pruning.mesh import laws, quadrature
+from torchthresh.pruning.mesh.noisy import NoisyTips
 from torchthresh.pruning.mesh.profiles import Profile
-from torchthresh.pruning.panels import Coordinates, PanelDensities
-from torchthresh.pruning.posteriors import Distributions, Group
+from torchthresh.pruning.panels import Coordinates, PanelDensities, gauss, to_legendre
+from torchthresh.pruning.posteriors import Group
 from torchthresh.pruning.topology import Topology
 from torchthresh.pruning.vectors import VectorRule
 
@@ -39,6 +41,8 @@ class MeshRule(VectorRule):
 
     coordinates: Coordinates
     edges: Tensor
+    at_root: np.ndarray
+    """Marks the nodes at distance 0 from the root. Only posteriors need it."""
 
     def __init__(
         self,
@@ -56,7 +60,8 @@ class MeshRule(VectorRule):
 
     def start(self, entries_a_point: int) -> None:
         """Call once `edges` is set."""
-        self.points = self.coordinates.outward(quadrature.mesh_points(self.edges, self.resolution.order))
+        self.z = quadrature.mesh_points(self.edges, self.resolution.order)
+        self.points = self.coordinates.outward(self.z)
         size = self.points.shape[1]
         VectorRule.__init__(
             self, self.topology, self.edges, self.batch, size, size * (entries_a_point + math.prod(self.batch))
@@ -66,80 +71,72 @@ class MeshRule(VectorRule):
         """`[num_tips, marks]` Where each tip's factor changes, over the whole batch, and across what width: 0 if at
         once.
         """
-        emission, coordinates = self.emission, self.coordinates
-        with torch.no_grad():
-            x = torch.cat([emission.edges, emission.point[..., None]], dim=-1)
-            z = torch.where(x.isfinite(), coordinates.inward(x), torch.nan)
-            widths = emission.noise.sqrt()[..., None] / coordinates.slope(
-                coordinates.outward(z.clamp(*coordinates.limits))
-            )
-            if emission.counts is not None:
-                logit, width = emission.counts.landmark()
-                low, z, high = (
-                    coordinates.inward(coordinates.from_logit(logit + side * width))[..., None] for side in (-1, 0, 1)
-                )
-                widths = (high - low) / 2
-            return z.flatten(1).cpu().numpy(), widths.clamp(max=1.0).flatten(1).cpu().numpy()
+        return landmarks(self.emission, self.coordinates)
 
     def emission_of(self, slots: Ints) -> Emission:
         tips = self.index(self.topology.branch[slots])
         return self.emission.map(lambda part, _: part[tips])
 
-    def points_of(self, slots: Ints) -> Tensor:
+    def z_of(self, slots: Ints) -> Tensor:
         """`[slots, *ones, points]`"""
-        points = self.points[self.index(slots % len(self.points))]
-        return points.view(len(slots), *[1] * len(self.batch), -1)
+        return self.z[self.index(slots % len(self.z))].view(len(slots), *[1] * len(self.batch), -1)
 
     def tip_factors(self, slots: Ints) -> Tensor:
-        emission, x = self.emission_of(slots), self.points_of(slots)
+        emission, z = self.emission_of(slots), self.z_of(slots)
         if emission.counts is None:
-            return emission.factor(x)
-        return Counts(*(part[..., None] for part in emission.counts)).log_factor(self.coordinates.logit(x)).exp()
+            return emission.factor(self.coordinates.outward(z))
+        return Counts(*(part[..., None] for part in emission.counts)).log_factor(self.coordinates.logit_at(z)).exp()
 
     def root_weights(self, message: Tensor) -> Tensor:
         root, coordinates, edges = self.root, self.coordinates, self.edges[-1]
         if isinstance(root, Tensor):
             return quadrature.interpolation_weights(edges, self.resolution.order, coordinates.inward(root))
         count = root.batch_shape.numel()
+        each = laws.as_column(root)
 
         def log_density(z: Tensor, _: Tensor) -> Tensor:
-            x = coordinates.outward(z).view(count, -1).T.reshape(-1, *root.batch_shape)
-            return (
-                (quadrature.log_prob_within(root, x) + coordinates.slope(x).log()).reshape(-1, count).T.reshape(z.shape)
-            )
+            return laws.log_density_on(coordinates, each, z.view(count, -1)).view(z.shape)
 
-        centre, width = (part.reshape(1, count) for part in quadrature.bulk_on(coordinates, root))
-        cuts = quadrature.following(centre, width, self.resolution.fineness)
-        bounds = [
-            torch.as_tensor(getattr(root.support, name), dtype=cuts.dtype, device=cuts.device)
-            for name in ("lower_bound", "upper_bound")
-            if hasattr(root.support, name)
-        ]
-        cuts = torch.cat(
-            [cuts, *(coordinates.inward(bound).expand(root.batch_shape).reshape(1, count, 1) for bound in bounds)],
-            dim=-1,
-        )
+        centre, width = (part.reshape(1, count) for part in laws.bulk_on(coordinates, each))
+        bounds = [bound.expand(count, 1)[None] for bound in laws.bounds_on(coordinates, each, edges)]
+        cuts = torch.cat([quadrature.following(centre, width, self.resolution.fineness), *bounds], dim=-1)
         weights = quadrature.product_weights(edges[None], self.resolution.order, cuts, log_density, screen=False)
-        return quadrature.with_tails(weights, coordinates.limits, log_density).view(*root.batch_shape, -1)
+        tails = laws.log_tails(coordinates, each, edges)[0].exp()
+        return quadrature.with_tails(weights, tails).view(*root.batch_shape, -1)
 
     def root_profile(self) -> Profile:
         if isinstance(self.root, Tensor):
             centres = _host(self.coordinates.inward(self.root))
             widths = np.full(len(centres), 1e-3)
         else:
-            centres, widths = map(_host, quadrature.bulk_on(self.coordinates, self.root))
+            centres, widths = map(_host, laws.bulk_on(self.coordinates, self.root))
         return Profile.around(centres, widths, self.coordinates.limits)
 
-    def posteriors(self, rows: Ints, at_root: np.ndarray, noisy: bool) -> Iterator[Group]:
+    def posterior_masses(self) -> tuple[Tensor, Tensor]:
+        """`[rows]` The log-likelihoods; and `[num_nodes, rows, points]` the mass that each point stands for."""
+        value, masses = self.posterior()
+        return value.reshape(-1), masses.reshape(-1, *masses.shape[-2:]).transpose(0, 1)
+
+    def unresolved(self, masses: Tensor) -> Tensor:
+        """`[rows]` How much of any node's posterior is in the last terms of its panels' series."""
+        order = self.resolution.order
+        weights = gauss(masses.new_tensor([-1.0, 1.0]), order)[1]
+        series = (masses.detach()[..., :-2].unflatten(-1, (-1, order)) / weights) @ to_legendre(masses, order)[-2:].T
+        exact = ~self.emission.point.isnan() & (self.emission.noise == 0)
+        exact = torch.nn.functional.pad(exact.reshape(len(exact), -1), (0, 0, 0, len(masses) - len(exact)))
+        if isinstance(self.root, Tensor):
+            exact = exact | self.index(self.at_root)[:, None]
+        return series.abs().sum((-1, -2)).masked_fill(exact, 0.0).amax(0) / order
+
+    def posteriors(self, masses: Tensor, rows: Ints, wanted: Tensor, noisy: bool) -> Iterator[Group]:
         """
         Args:
+            masses: From `posterior_masses`.
             rows: The places of this batch in the caller's.
-            at_root: Marks the nodes at distance 0 from the root.
+            wanted: Marks the rows to give.
             noisy: Whether a tip stands for its trait plus noise. Such a tip then answers only to `cdf`.
         """
         slots, num_tips = self.topology.slot, len(self.topology.tips)
-        outside, own = (part.reshape(len(slots), rows.size, -1) for part in self.by_node(self.visits()))
-        outside = outside / (outside * own).sum(-1, keepdim=True)
         emission = self.emission.map(
             lambda part, more: part.reshape(num_tips, rows.size, *part.shape[part.dim() - more :])
         )
@@ -148,41 +145,36 @@ class MeshRule(VectorRule):
             torch.where(emission.noise == 0, emission.point, torch.nan), inner, value=torch.nan
         )
         if isinstance(self.root, Tensor):
-            known = torch.where(self.index(at_root)[:, None], self.root.expand(self.batch).reshape(1, -1), known)
+            known = torch.where(self.index(self.at_root)[:, None], self.root.expand(self.batch).reshape(1, -1), known)
         blurred = torch.nn.functional.pad((emission.noise > 0) & noisy, inner)
-        fixed = ~known.isnan() & ~blurred
         mesh = self.index(slots % len(self.edges))[:, None].expand(known.shape)
-        targets, smooth = np.arange(len(slots))[:, None] + rows.ravel() * len(slots), ~fixed & ~blurred
-        masses = (outside * own)[smooth]
-        panels = masses[:, :-2].unflatten(1, (-1, self.resolution.order))
-        yield Group(
-            targets[smooth.cpu().numpy()],
-            PanelDensities(self.coordinates, self.edges[mesh[smooth]], panels, masses[:, -2:]),
-        )
-        yield Group(targets[fixed.cpu().numpy()], Points(known[fixed][:, None]))
-        seen = emission.map(lambda part, _: part[blurred[:num_tips]])
-        yield Group(
-            targets[blurred.cpu().numpy()],
-            cast(Distributions, _NoisyTips(self.points[mesh[blurred]], outside[blurred], seen)),
-        )
+        targets = np.arange(len(slots))[:, None] + rows.ravel() * len(slots)
+        for fixed, with_noise in itertools.product((False, True), repeat=2):
+            chosen = wanted & (known.isnan() != fixed) & (blurred == with_noise)
+            panels = masses[chosen][:, :-2].unflatten(1, (-1, self.resolution.order))
+            found = (
+                Points(known[chosen][:, None])
+                if fixed
+                else PanelDensities(self.coordinates, self.edges[mesh[chosen]], panels, masses[chosen][:, -2:])
+            )
+            if with_noise:
+                seen = emission.map(lambda part, _, tips=chosen[:num_tips]: part[tips])
+                yield Group(targets[chosen.cpu().numpy()], NoisyTips.of(found, seen))
+            else:
+                yield Group(targets[chosen.cpu().numpy()], found)
 
 
-class _NoisyTips(NamedTuple):
-    points: Tensor
-    outside: Tensor
-    emission: Emission
-
-    @property
-    def terms(self) -> int:
-        return self.points.shape[1] * self.emission.edges.shape[1]
-
-    def take(self, rows: Tensor) -> "_NoisyTips":
-        return _NoisyTips(self.points[rows], self.outside[rows], self.emission.map(lambda part, _: part[rows]))
-
-    def cdf(self, x: Tensor) -> Tensor:
-        emission = self.emission.map(lambda part, _: part[:, None])
-        below = emission._replace(edges=torch.minimum(emission.edges, x[..., None])).factor(self.points[:, None])
-        return (below * self.outside[:, None]).sum(-1)
+def landmarks(emission: Emission, coordinates: Coordinates) -> tuple[Floats, Floats]:
+    """`[rows, marks]` Where each factor changes, in `z`, and across what width: 0 if at once. NaN is no mark."""
+    with torch.no_grad():
+        z = coordinates.place(torch.cat([emission.edges, emission.point[..., None]], dim=-1))
+        z = torch.where(z.isfinite(), z, torch.nan)
+        widths = emission.noise.sqrt()[..., None] / coordinates.log_slope(z.clamp(*coordinates.limits)).exp()
+        if emission.counts is not None:
+            logit, width = emission.counts.landmark()
+            low, z, high = (coordinates.inward_from_logit(logit + side * width)[..., None] for side in (-1, 0, 1))
+            widths = (high - low) / 2
+        return z.flatten(1).cpu().numpy(), widths.clamp(max=1.0).flatten(1).cpu().numpy()
 
 
 def _host(tensor: Tensor) -> Floats:

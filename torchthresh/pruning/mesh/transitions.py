@@ -1,7 +1,6 @@
 """Pruning for any transition density, on a mesh for each node."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -10,7 +9,7 @@ from torch.distributions import Distribution
 
 from torchthresh.compiled import Floats, Ints
 from torchthresh.observations.emission import Emission
-from torchthresh.pruning.mesh import quadrature
+from torchthresh.pruning.mesh import laws, quadrature
 from torchthresh.pruning.mesh.profiles import Profile, profiles
 from torchthresh.pruning.mesh.rule import MAX_PANELS, MeshRule
 from torchthresh.pruning.panels import Coordinates, gauss
@@ -20,7 +19,6 @@ from torchthresh.pruning.topology import Topology
 class TransitionRule(MeshRule):
     """
     Args:
-        transition: Takes values at the tops of branches, and those branches' nodes. It is not batched.
         moves: `[num_nodes]` Whether a branch has a transition; every tip's must.
         posterior: Whether meshes must resolve posteriors too.
     """
@@ -33,7 +31,7 @@ class TransitionRule(MeshRule):
         root: Tensor | Distribution,
         tolerance: float,
         coordinates: Coordinates,
-        transition: Callable[[Tensor, Tensor], Distribution],
+        transition: laws.Transitions,
         moves: np.ndarray,
         posterior: bool,
     ) -> None:
@@ -43,7 +41,7 @@ class TransitionRule(MeshRule):
         centres, widths = self.landmarks()
         sharp = self.emission.edges.isfinite() & (self.emission.noise == 0)[..., None]
         bounds = (
-            torch.where(sharp, coordinates.inward(self.emission.edges.detach()), torch.nan).flatten(1).cpu().numpy()
+            torch.where(sharp, coordinates.place(self.emission.edges.detach()), torch.nan).flatten(1).cpu().numpy()
         )
         jumps = [np.unique(row[~np.isnan(row)].clip(*coordinates.limits)) for row in bounds]
         found = self._profiles(centres, widths, posterior)
@@ -90,17 +88,16 @@ class TransitionRule(MeshRule):
             return transposed
         slots, chosen, coordinates = slots[which], self.index(np.flatnonzero(which)), self.coordinates
         above = self.edges[self.index(self.topology.parent[slots])]
-        ends = self.points[self.index(slots), :-2]
+        ends = self.z[self.index(slots), :-2]
         nodes = self.index(self.topology.branch[slots])[:, None].expand_as(ends)
 
         def log_density(z: Tensor, row: Tensor) -> Tensor:
-            x = ends.reshape(-1, 1)[row]
-            transition = self._transition(coordinates.outward(z), nodes.reshape(-1, 1)[row])
-            return quadrature.log_prob_within(transition, x.expand_as(z)) + coordinates.slope(x).log()
+            transition = self._transition(z, nodes.reshape(-1, 1)[row])
+            return laws.log_density_on(coordinates, transition, ends.reshape(-1, 1)[row].expand_as(z))
 
         with torch.no_grad():
-            width = quadrature.bulk_on(coordinates, self._transition(ends, nodes))[1]
-            cuts = quadrature.following(coordinates.inward(ends), width, self.resolution.fineness)
+            width = laws.bulk_on(coordinates, self._transition(ends, nodes))[1]
+            cuts = quadrature.following(ends, width, self.resolution.fineness)
         weights = (
             quadrature.product_weights(above, order, cuts, log_density, screen=True)
             / gauss(above, order)[1].flatten(1)[:, None]
@@ -122,34 +119,32 @@ class TransitionRule(MeshRule):
         if not which.any():
             return own
         slots, coordinates = slots[which], self.coordinates
-        starts = self.points[self.index(self.topology.parent[slots])]
+        starts = self.z[self.index(self.topology.parent[slots])]
         nodes = self.index(self.topology.branch[slots])[:, None].expand_as(starts)
 
         def log_density(z: Tensor, row: Tensor) -> Tensor:
-            x = coordinates.outward(z)
-            return (
-                quadrature.log_prob_within(self._transition(starts.reshape(-1, 1)[row], nodes.reshape(-1, 1)[row]), x)
-                + coordinates.slope(x).log()
-            )
+            transition = self._transition(starts.reshape(-1, 1)[row], nodes.reshape(-1, 1)[row])
+            return laws.log_density_on(coordinates, transition, z)
 
         with torch.no_grad():
             cuts = quadrature.following(
-                *quadrature.bulk_on(coordinates, self._transition(starts, nodes)), self.resolution.fineness
+                *laws.bulk_on(coordinates, self._transition(starts, nodes)), self.resolution.fineness
             )
         weights = quadrature.product_weights(
             self.edges[self.index(slots)], self.resolution.order, cuts, log_density, screen=True
         )
-        weights = quadrature.with_tails(weights, coordinates.limits, log_density)
+        tails = laws.log_tails(coordinates, self._transition(starts.reshape(-1, 1), nodes.reshape(-1, 1)), starts)[0]
+        weights = quadrature.with_tails(weights, tails.exp())
         chosen = self.index(np.flatnonzero(which))
         carried = own[chosen].reshape(len(slots), -1, own.shape[-1]) @ weights.mT
         return own.index_copy(0, chosen, carried.view(len(slots), *own.shape[1:]))
 
     def _density(self, slots: Ints, x: Tensor, wanted: Tensor) -> Tensor:
         """The transition density from each of the parent's points to `x`, where `wanted`."""
-        starts = self.points_of(self.topology.parent[slots])
+        starts = self.z_of(self.topology.parent[slots])
         nodes = self.index(self.topology.branch[slots]).view(-1, *[1] * (starts.dim() - 1))
         x = torch.where(wanted, x, self.coordinates.outward(x.new_zeros(())))[..., None]
-        return quadrature.log_prob_within(self._transition(starts, nodes), x).exp() * wanted[..., None]
+        return laws.log_prob_within(self._transition(starts, nodes), x).exp() * wanted[..., None]
 
     def _moving_bounds(self, slots: Ints, emission: Emission) -> Tensor:
         """Meshes are constants, so add the integral from each sharp bound to itself: 0, with the right derivatives."""
@@ -173,10 +168,10 @@ class TransitionRule(MeshRule):
         topology, limits = self.topology, self.coordinates.limits
         knots, moving = np.linspace(*limits, 160), np.flatnonzero(self._moves)
         with torch.no_grad():
-            starts = self.coordinates.outward(torch.from_numpy(knots).to(self._device))
+            starts = torch.from_numpy(knots).to(self._device)
             nodes = torch.from_numpy(topology.branch[moving, None]).to(self._device)
             table = (
-                quadrature.bulk_on(self.coordinates, self._transition(*torch.broadcast_tensors(starts, nodes)))[1]
+                laws.bulk_on(self.coordinates, self._transition(*torch.broadcast_tensors(starts, nodes)))[1]
                 .cpu()
                 .numpy()
             )
