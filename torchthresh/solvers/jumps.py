@@ -1,24 +1,51 @@
 """The solver for jumps with no Brownian part."""
 
 from functools import partial
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Normal
 
 from torchthresh.arguments import broadcast
 from torchthresh.observations.emission import Emission
-from torchthresh.processes import LevyProcess
+from torchthresh.processes import LevyProcess, increments
 from torchthresh.processes.paths import path_sums
+from torchthresh.pruning.mesh.adaptive import AdaptivePruning
 from torchthresh.pruning.mesh.jumps import JumpRule
-from torchthresh.pruning.mesh.rule import MeshRule
+from torchthresh.pruning.mesh.leaps import LeapPruning
+from torchthresh.pruning.mesh.rule import MeshRule, landmarks
+from torchthresh.pruning.panels import Coordinates
 from torchthresh.pruning.topology import topology_of
-from torchthresh.solvers.evolution import Evolution
+from torchthresh.solvers.evolution import Evolution, Root
 from torchthresh.solvers.mesh import MeshSolver, Picker
+
+
+# On adaptive meshes an exact value gets this much error, as a share of a jump.
+_BLUR = 1e-5
+# Each distinct value or bound takes some panels at every ancestor of its tip.
+_MOST_MARKS = 64
+
+
+class _Part(NamedTuple):
+    """One element of the batch."""
+
+    process: LevyProcess
+    parameters: dict[str, Tensor]
+    lengths: Tensor
+    root: Root
+    emission: Emission
+    size: float
+    """The scale of the jumps."""
+    spread: float
+    """About the standard deviation of the trait at the tips."""
 
 
 class JumpSolver(MeshSolver):
     """`emission` is about the root's mean, unless it has counts."""
+
+    root: Tensor
 
     def __init__(self, evolution: Evolution, emission: Emission, tolerance: float) -> None:
         self.evolution = evolution
@@ -29,40 +56,75 @@ class JumpSolver(MeshSolver):
         start = start[..., 0].expand(broadcast(evolution.batch_shapes))
         super().__init__(evolution.tree, emission, start, evolution.branch_lengths, None, tolerance)
 
-    def _adaptive(self, pick: Picker, attempt: int, depth: float) -> None:
-        return None
-
     def _rule(self, pick: Picker, batch: tuple[int, ...], tolerance: float, posterior: bool) -> MeshRule | None:
+        if (part := self._part(pick)) is None:
+            return None
+        return JumpRule(
+            topology_of(self.tree),
+            part.emission,
+            part.root,
+            tolerance,
+            part.lengths,
+            partial(part.process._log_intensity, **part.parameters),
+            part.size,
+            part.spread,
+            part.process._infinitely_many,
+            posterior,
+        )
+
+    def _adaptive(self, pick: Picker, attempt: int, depth: float) -> AdaptivePruning | None:
+        if (part := self._part(pick)) is None or not increments.has_increments(part.process):
+            return None
+        emission = part.emission.map(lambda each, _: each.expand(self.tree.num_tips, *each.shape[1:]))
+        exact, blur = ~emission.point.isnan() & (emission.noise == 0), _BLUR * part.size
+        known = emission.point[exact]
+        known = torch.cat([known, part.root[None]]) if isinstance(part.root, Tensor) else known
+        if (known.sort().values.diff() < 12 * blur).any():
+            return None  # Tied values have no density.
+        emission = emission._replace(noise=torch.where(exact, blur**2, emission.noise))
+
+        coordinates = Coordinates("real", 0.0, part.spread)
+        marks = landmarks(emission, coordinates)[0]
+        marks = np.unique(marks[np.isfinite(marks)])
+        if len(marks) > _MOST_MARKS:
+            return None
+        start = float(coordinates.inward(pick(self.root, 0)).detach().abs())
+        reach = min(np.abs(marks).max(initial=start) + 6.0 * (1 + attempt), 100.0)
+        endless = part.process._infinitely_many
+        return LeapPruning(
+            self.tree.parents,
+            part.lengths,
+            emission,
+            part.root,
+            coordinates._replace(limits=(-float(reach), float(reach))),
+            partial(increments.log_increment, part.process, **part.parameters),
+            part.size,
+            2 / part.parameters["kappa"] if endless else increments.total_rate(part.process, **part.parameters),
+            endless,
+            self.tolerance,
+            depth,
+        )
+
+    def _part(self, pick: Picker) -> _Part | None:
+        """None if the parameters are invalid."""
         process = self.evolution.process
         lengths = pick(self.lengths, 1)
         variance = pick(self.evolution.root_variance, 1)[0]
         assert isinstance(process, LevyProcess)
-        assert isinstance(self.root, Tensor)
         parameters = {name: pick(value, 1)[0] for name, value in self.evolution.parameters.items()}
         with torch.no_grad():
             size = process._jump_size(**parameters).detach()
-            curvature = (
-                sum(process._cumulant(side * 1e-3 / size, **parameters) for side in (-1, 1)) * (size / 1e-3) ** 2
-            )
+            # The cumulant must exist at this argument, however unlike the sizes of the jumps up and down are.
+            small = 1e-3 / max(size, *(value for name, value in parameters.items() if name.endswith("_mean")), 0.0)
+            curvature = sum(process._cumulant(side * small, **parameters) for side in (-1, 1)) / small**2
             spread = (variance + size**2 + curvature * path_sums(self.tree, lengths).max()).sqrt()
-        if not (spread.isfinite() and size > 0 and curvature >= 0):
+        valid = all(process._domains[name].holds(value) for name, value in parameters.items())
+        if not (valid and spread.isfinite() and size > 0 and curvature >= 0):
             return None
         start = pick(self.root, 0)
         root = Normal(start, variance.sqrt(), validate_args=False) if variance > 0 else start
         emission = self.emission.map(lambda part, more: pick(part, 1 + more))
-        intensity = partial(process._log_intensity, **parameters)
-        scales = float(size), float(spread)
-        return JumpRule(
-            topology_of(self.tree),
-            emission,
-            root,
-            tolerance,
-            lengths,
-            intensity,
-            *scales,
-            process._infinitely_many,
-            posterior,
-        )
+        return _Part(process, parameters, lengths, root, emission, float(size), float(spread))
 
 
 def only_jumps(evolution: Evolution) -> bool:

@@ -17,7 +17,7 @@ from torchthresh.processes.paths import path_sums
 from torchthresh.pruning.mesh.adaptive import AdaptivePruning
 from torchthresh.pruning.mesh.descent import Descent
 from torchthresh.pruning.mesh.rule import MeshRule
-from torchthresh.pruning.posteriors import Group, Posteriors, linked_zero, refuse_tracing
+from torchthresh.pruning.posteriors import Group, Posteriors, linked_zero, moves, refuse_tracing
 from torchthresh.solvers.base import Solver
 from torchthresh.solvers.evolution import Root
 from torchthresh.tree import Tree
@@ -76,8 +76,9 @@ class MeshSolver(Solver):
         places, values, worst = [], [], 0.0
         for rows, pick in self._parts():
             found, errors = self._on_fixed_meshes(rows, pick)
+            taped = moves(found)
             for index in self._unsettled(errors):
-                if (solved := self._adapted(rows.flat[index])) is not None and not solved[2] > errors[index]:
+                if (solved := self._adapted(rows.flat[index], taped)) is not None and solved[2] <= max(errors[index], 10 * self.tolerance):
                     found, errors[index] = _with(found, [index], solved[1][None]), solved[2]
             places.append(rows.ravel())
             values.append(found)
@@ -100,14 +101,15 @@ class MeshSolver(Solver):
                     errors = np.maximum(errors, rule.unresolved(masses).nan_to_num(torch.inf).cpu().numpy() / 10)
                 wanted = np.ones(rows.size, dtype=bool)
                 for index in self._unsettled(errors):
-                    if (solved := self._adapted(rows.flat[index])) is None:
+                    if (solved := self._adapted(rows.flat[index], moves(masses))) is None:
                         continue
                     pruning, value, error = solved
                     if not value.isfinite():
                         wanted[index], errors[index] = False, error
-                    elif pruning.has_densities:
-                        descent = Descent(pruning, value, self.tolerance / 10)
-                        if max(error, descent.error) <= errors[index]:
+                    else:
+                        with torch.set_grad_enabled(moves(masses)):
+                            descent = Descent(pruning, value, self.tolerance / 10)
+                        if max(error, descent.error) <= max(errors[index], 10 * self.tolerance):
                             wanted[index], errors[index] = False, max(error, descent.error)
                             yield from descent.groups(rows.flat[index] * self.tree.num_nodes, noisy)
                 worst = max(worst, errors.max(initial=0.0))
@@ -141,14 +143,15 @@ class MeshSolver(Solver):
     def _unsettled(self, errors: Floats) -> list[int]:
         return np.flatnonzero(errors > 2 * self.tolerance).tolist()
 
-    def _adapted(self, place: int) -> tuple[AdaptivePruning, Tensor, float] | None:
+    def _adapted(self, place: int, taped: bool) -> tuple[AdaptivePruning, Tensor, float] | None:
         """The best attempt at one row of the flattened batch, with its value and error."""
         pick = partial(_pick, [int(at) for at in np.unravel_index(place, self.batch)])
         best, depth = None, 200.0
         for attempt in range(_ATTEMPTS):
-            if (pruning := self._adaptive(pick, attempt, depth)) is None:
-                break
-            value, error = pruning.log_likelihood()
+            with torch.set_grad_enabled(taped):
+                if (pruning := self._adaptive(pick, attempt, depth)) is None:
+                    break
+                value, error = pruning.log_likelihood()
             stalled = best is not None and best[2] / 2 < error < 1e-2
             if best is None or error <= best[2]:
                 best = pruning, value, error

@@ -39,8 +39,10 @@ class AdaptivePruning:
         exact_in_z: Whether `transitions` work in `z`, and so escape the rounding of the trait itself.
     """
 
-    has_densities = True
-    """Whether `Descent` can follow: whether every site that is not pinned has a posterior density."""
+    lasting: Tensor | None = None
+    """If the trait may stay at the root's value: the edges of a tiny panel that ends there."""
+    doubt = 0.0
+    """An error that is not carried with the values."""
 
     def __init__(
         self,
@@ -85,13 +87,13 @@ class AdaptivePruning:
         if isinstance(self.root, Tensor):
             found = self.pinned[self.top]
         else:
-            found = self.carry([self.top], self.index([0]), self.root_law)
+            found = self._carry([self.top], self.index([0]), self.root_law, None)
         value = found.values.reshape(())
         for first, *others in self.pins.values():
             # A trait that is seen twice has no density, unless the two differ and it is 0.
             if others:
                 return value * 0 + (torch.nan if all(each == first for each in others) else -torch.inf), 0.0
-        return value, float(found.errors.nan_to_num(torch.inf).sum())
+        return value, self.doubt + float(found.errors.nan_to_num(torch.inf).sum())
 
     def batches(self) -> Iterator[list[int]]:
         """Sites that can be taken together, children before their parents."""
@@ -111,10 +113,10 @@ class AdaptivePruning:
     def messages(self, sites: list[int], which: Tensor, z: Tensor) -> Logs:
         """`[rows]` What the sites that `which` picks send up their branches, to a parent at `z`."""
         nodes = self.index(sites)[which]
-        return self.carry(sites, which, lambda rows: self.transitions(z[rows, None], nodes[rows, None]))
+        return self._carry(sites, which, lambda rows: self.transitions(z[rows, None], nodes[rows, None]), z)
 
-    def carry(self, sites: list[int], which: Tensor, law: Law) -> Logs:
-        """`[rows]` The probability of the data below a site, when its trait has the row's law."""
+    def _carry(self, sites: list[int], which: Tensor, law: Law, starts: Tensor | None) -> Logs:
+        """`[rows]` The probability of the data below a site, when its trait has the row's law. The root's has no start."""
         places, found = [], []
         is_pinned = self.index([site in self.pins for site in sites]).bool()
         for pinned in True, False:
@@ -122,7 +124,7 @@ class AdaptivePruning:
             rank = (is_pinned == pinned).cumsum(0) - 1
             for rows in (is_pinned[which] == pinned).nonzero()[:, 0].split(_ROWS_AT_ONCE) if some else ():
                 places.append(rows)
-                step = partial(self._at_pins if pinned else self._over_curves, some, law)
+                step = partial(self._at_pins, some, law) if pinned else partial(self._over_curves, some, law, starts)
                 if torch.is_grad_enabled() and not pinned and len(self.tips) > 40:
                     found.append(checkpoint(step, rows, rank[which[rows]], use_reentrant=False))
                 else:
@@ -130,7 +132,11 @@ class AdaptivePruning:
         order = torch.cat(places).argsort()
         return Logs(*(torch.cat(part)[order] for part in zip(*found, strict=True)))
 
-    def bulks(self, centre: Tensor, width: Tensor) -> Bulks:
+    def log_stay(self, node: int) -> Tensor:
+        """The log of the chance that the trait does not change along a branch."""
+        return self.like.new_tensor(-torch.inf)
+
+    def bulks(self, start: Tensor, centre: Tensor, width: Tensor) -> Bulks:
         grain = self.grain(centre)
         unresolved = width < _UNRESOLVED * grain
         hole = torch.where(unresolved, torch.maximum(300 * width, _UNRESOLVED * grain), 0.0)
@@ -142,8 +148,12 @@ class AdaptivePruning:
             return EPSILON * z.abs().clamp(1.0, 40.0)
         return EPSILON * (z.abs() + (self.coordinates.outward(z).abs().log() - self.coordinates.log_slope(z)).exp())
 
-    def core(self, curves: Curve, which: Tensor, log_density: Callable[[Tensor], Tensor], bulks: Bulks) -> Logs:
-        """`[rows, 2]` What an integral left out as a hole: the mass in it, shared between two points."""
+    def core(
+        self, curves: Curve, which: Tensor, log_density: Callable[[Tensor], Tensor], bulks: Bulks, nodes: Tensor
+    ) -> list[Logs]:
+        """`[rows, terms]` What an integral left out as a hole: the mass in it, shared between two points."""
+        if not bulks.hole.any():
+            return []
         sides = self.like.new_tensor([-1.0, 1.0, 0.0])
         centre, hole = bulks.centre[:, None], bulks.hole[:, None]
         rims = (centre + hole * sides[:2]).clamp(*self.coordinates.limits)
@@ -153,17 +163,21 @@ class AdaptivePruning:
         slope = (found.values.detach() @ sides).nan_to_num(0.0).abs()
         errors = found.errors[:, :2] + (bend + slope**2 + outside.detach()[:, 0] ** 2).clamp(max=1.0)[:, None]
         values = torch.where(hole > 0, found.values[:, :2] + ((1 - outside) / 2).log(), -torch.inf)
-        return Logs(values, errors, found.noise[:, :2])
+        return [Logs(values, errors, found.noise[:, :2])]
 
     def steps(self, site: int) -> Tensor:
         """The `z` at which a site's own factors jump."""
-        tips = self.index(self.tips[site])
-        sharp = (self.emission.noise[tips] == 0) & self.emission.point[tips].isnan()
-        found = [self.coordinates.place(self.emission.edges[tips][sharp].flatten())]
-        if site == self.top:
-            found += [each.reshape(1) for each in laws.bounds_on(self.coordinates, self.root, self.like)]
-        z, (low, high) = torch.cat(found), self.coordinates.limits
-        return z[(z > low) & (z < high)]
+        found = self.steps_of(self.tips[site])
+        if site != self.top or isinstance(self.root, Tensor):
+            return found
+        z = torch.cat([found, *(each.reshape(1) for each in laws.bounds_on(self.coordinates, self.root, self.like))])
+        return z[(z > self.coordinates.limits[0]) & (z < self.coordinates.limits[1])]
+
+    def steps_of(self, tips: list[int]) -> Tensor:
+        chosen = self.index(tips)
+        sharp = (self.emission.noise[chosen] == 0) & self.emission.point[chosen].isnan()
+        z = self.coordinates.place(self.emission.edges[chosen][sharp].flatten())
+        return z[(z > self.coordinates.limits[0]) & (z < self.coordinates.limits[1])]
 
     def seeds(self, site: int) -> Tensor:
         """A site's first edges."""
@@ -233,16 +247,19 @@ class AdaptivePruning:
         noise = found.noise + self.grain(centre) / width * (1 + found.noise / EPSILON).sqrt()
         return own.plus(Logs(found.values, noise, noise))
 
-    def _over_curves(self, sites: list[int], law: Law, rows: Tensor, which: Tensor) -> Logs:
+    def _over_curves(self, sites: list[int], law: Law, starts: Tensor | None, rows: Tensor, which: Tensor) -> Logs:
         coordinates, curves, distribution = self.coordinates, Curve.stack([self.curves[s] for s in sites]), law(rows)
-        bulks = self.bulks(*(part[:, 0] for part in laws.bulk_on(coordinates, distribution)))
+        centre, width = (part[:, 0] for part in laws.bulk_on(coordinates, distribution))
+        # Whatever a subclass does on branches, the root has a plain density.
+        kind = AdaptivePruning if starts is None else type(self)
+        bulks = kind.bulks(self, centre if starts is None else starts[rows], centre, width)
 
         def log_density(z: Tensor, row: Tensor) -> Tensor:
             return laws.log_density_on(coordinates, law(rows[row]), z)
 
         terms = [Logs(*(part[:, None] for part in integrate(curves, which, log_density, bulks, self.tolerance / 8)))]
-        if bulks.hole.any():
-            terms.append(self.core(curves, which, partial(laws.log_density_on, coordinates, distribution), bulks))
+        whole = partial(laws.log_density_on, coordinates, distribution)
+        terms += kind.core(self, curves, which, whole, bulks, self.index(sites)[which])
         # Beyond a limit the curve is taken as level. Towards a boundary it may well be; towards infinity, who knows.
         low, high = coordinates.limits
         ends = curves.at(which, self.like.new_tensor([low, high, low + 1, high - 1]).expand(len(rows), -1))

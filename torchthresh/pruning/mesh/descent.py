@@ -26,7 +26,7 @@ class _Posterior(NamedTuple):
     curve: Curve | None
     """Its density in `z`."""
     spots: Tensor
-    """The `z` at which it has point masses: its pin, or else the two limits."""
+    """The `z` at which it has point masses: its pin; or else the two limits, and perhaps the root's value."""
     log_masses: Tensor
 
 
@@ -43,11 +43,13 @@ class Descent:
         for site, (x, *_) in pruning.pins.items():
             self._found[site] = _Posterior(None, self._coordinates.inward(x).reshape(1), x.new_zeros(1))
         if pruning.top not in pruning.pins:
-            self._solve(pruning.top, partial(self._from_root, log_likelihood))
+            self._solve(pruning.top, partial(self._from_root, log_likelihood), None)
         for site in reversed(pruning.children):
             for child in pruning.children[site]:
                 if child not in pruning.pins:
-                    self._solve(child, partial(self._from_above, child, self._without(child, self._found[site])))
+                    above = self._without(child, self._found[site])
+                    stayed = above.log_masses[-1:] + pruning.log_stay(child)
+                    self._solve(child, partial(self._from_above, child, above), stayed)
 
     def groups(self, first: int, noisy: bool) -> Iterator[Group]:
         """`first` is the target of the tree's first node. If `noisy`, a tip stands for its trait plus noise."""
@@ -60,8 +62,11 @@ class Descent:
             else:
                 yield Group(target, found)
 
-    def _solve(self, site: int, outside: Evaluate) -> None:
-        """`outside` gives the density of the trait and the other data; and at infinite `z`, the mass beyond a limit."""
+    def _solve(self, site: int, outside: Evaluate, stayed: Tensor | None) -> None:
+        """`outside` gives the density of the trait and the other data; and at infinite `z`, the mass beyond a limit.
+
+        `stayed` is the like for a trait that has kept the root's value, if it can.
+        """
         pruning = self._pruning
         own = Curve.stack([pruning.curves[site]])
 
@@ -78,10 +83,16 @@ class Descent:
         panels = torch.arange(len(z), device=z.device)
         logs = Curve.stack([curve]).within(first.expand(len(z)), panels, z)
         masses = torch.where(curve.alive[:, None], logs.clamp(max=600.0).exp() * weights, 0.0)
+        likely = curve.alive & (masses.detach().sum(1).log() > -_NEGLIGIBLE)
+        spots, log_masses = self._limits, beyond
+        if pruning.lasting is not None and stayed is not None:
+            at_root = stayed + own.at(first, pruning.lasting[None, 1:]).values[0]
+            spots, log_masses = torch.cat([spots, pruning.lasting[1:]]), torch.cat([beyond, at_root])
+            shares = gauss(z.new_tensor([0.0, 1.0]), ORDER)[1]
+            masses = masses + (edges[1:, None] == pruning.lasting[1]) * shares * at_root.exp()
         whole = masses.sum() + beyond.exp().sum()
         self.error = max(self.error, float((whole.detach() - 1).abs().nan_to_num(torch.inf)))
-        likely = curve.alive & (masses.detach().sum(1).log() > -_NEGLIGIBLE)
-        self._found[site] = _Posterior(curve._replace(alive=likely), self._limits, beyond)
+        self._found[site] = _Posterior(curve._replace(alive=likely), spots, log_masses)
         self._densities[site] = PanelDensities(
             self._coordinates, curve.edges[None], masses[None] / whole, beyond.exp()[None] / whole
         )
@@ -132,7 +143,7 @@ class Descent:
         within = ends.clamp(*self._coordinates.limits)
         centre, width = (part[:, 0] for part in laws.bulk_on(self._coordinates, law(within)))
         # A narrow density leads to `z` from about as far on one side as it leads from `z` on the other.
-        bulks = pruning.bulks(torch.where(width < 0.1, 2 * within - centre, within), width)
+        bulks = pruning.bulks(within, torch.where(width < 0.1, 2 * within - centre, within), width)
         bulks = bulks._replace(hole=torch.where(ends.isinf(), 0.0, bulks.hole))
         if above.curve is not None:
             which = torch.zeros_like(ends, dtype=torch.int64)
@@ -142,8 +153,8 @@ class Descent:
 
             found = integrate(above.curve, which, log_density, bulks, self._tolerance / 8)
             terms.append(Logs(*(part[:, None] for part in found)))
-            if bulks.hole.any():
-                terms.append(pruning.core(above.curve, which, lambda rims: self._log_kernel(law, rims, ends), bulks))
+            core = pruning.core(above.curve, which, lambda rims: self._log_kernel(law, rims, ends), bulks, which + site)
+            terms += [each._replace(values=each.values.masked_fill(ends.isinf()[:, None], -torch.inf)) for each in core]
         found = total(*terms)
         noise = found.noise + bulks.noise
         return Logs(*(part.view(z.shape) for part in (found.values, noise, noise)))

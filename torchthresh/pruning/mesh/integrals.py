@@ -18,6 +18,7 @@ class Bulks(NamedTuple):
     """`[rows]` Where each row's density lies."""
 
     centre: Tensor
+    """If it has a gradient, the whole integral moves with it."""
     width: Tensor
     hole: Tensor
     """The integral leaves out what is within this distance of the centre."""
@@ -79,15 +80,16 @@ def integrate(curves: Curve, which: Tensor, log_density: LogDensity, bulks: Bulk
         noise = noise + Logs.exact(values).noise + torch.where(values.isfinite(), bulks.noise / 8, 0.0)
     if torch.is_grad_enabled():
         low, high = (curves.edges[which[row], stretches.panel + side] for side in (0, 1))
+        shift = (bulks.centre - bulks.centre.detach())[row]
         moving = stretches._replace(
-            low=torch.where(stretches.low == low, low, stretches.low),
-            high=torch.where(stretches.high == high, high, stretches.high),
+            low=torch.where(stretches.low == low, low, stretches.low.detach()) + shift,
+            high=torch.where(stretches.high == high, high, stretches.high.detach()) + shift,
         )
         _, weights, logs = integrand(moving)
-        shares = (logs.masked_fill(logs == torch.inf, -torch.inf) - values[row, None]).clamp(max=600.0).exp() * weights
+        shares = (logs.masked_fill(logs == torch.inf, -torch.inf) - values.detach()[row, None]).clamp(max=600.0).exp() * weights
         totals = values.new_zeros(count).index_add(0, row, shares.sum(1))
         change = torch.where(totals > 0, totals, 1.0).log()
-        values = values + (change - change.detach())
+        values = values.detach() + (change - change.detach())
     return Logs(values, inherited.clamp(min=0.0) + noise, noise)
 
 
