@@ -243,8 +243,12 @@ class AdaptivePruning:
         x, distribution = torch.stack([self.pins[site][0] for site in sites])[which, None], law(rows)
         own = Logs(*(torch.cat(part)[which] for part in zip(*(self.pinned[site] for site in sites), strict=True)))
         found = Logs.exact(laws.log_prob_within(distribution, x)[:, 0])
-        centre, width = (part[:, 0] for part in laws.bulk_on(self.coordinates, distribution))
-        noise = found.noise + self.grain(centre) / width * (1 + found.noise / EPSILON).sqrt()
+        with torch.no_grad():
+            # Rounding moves the start, which does about what moving the end would.
+            z = self.coordinates.inward(x.detach())
+            nudge = 8 * self.grain(z) * self.coordinates.log_slope(z).exp()
+            moved = (laws.log_prob_within(distribution, x + nudge)[:, 0] - found.values).nan_to_num(0.0, 0.0, 0.0)
+            noise = found.noise + moved.detach().abs() / 16
         return own.plus(Logs(found.values, noise, noise))
 
     def _over_curves(self, sites: list[int], law: Law, starts: Tensor | None, rows: Tensor, which: Tensor) -> Logs:

@@ -22,7 +22,7 @@ from torchthresh.pruning.mesh.rule import landmarks
 from torchthresh.pruning.panels import Coordinates
 
 # Endless jumps that stay this near their start, as a share of its `z`, are taken as none: they would be lost in rounding.
-_HOLE, _LEAST_HOLE = 1e-8, 1e-22
+_HOLE, _LEAST_HOLE = 3e-9, 1e-22
 _POINT = 1e-12
 
 
@@ -86,8 +86,12 @@ class LeapPruning(AdaptivePruning):
         if not self._endless:
             return [curves.at(which, centre).plus(Logs.exact(-activity))]
         reach = hole * self.coordinates.log_slope(centre).exp()
-        log_mass = self.log_density(reach, nodes[:, None]) + reach.log() - activity.clamp(max=1.0).log()
-        doubt = (reach / self._size).clamp(max=1.0).detach() ** (1 - activity.detach()).clamp(min=0.0)
+        # The mass within a distance goes as a power of it: the activity if that is small, and else what is measured.
+        logs = self.log_density(reach * self.like.new_tensor([0.0, -1.0, -2.0]).exp(), nodes[:, None])
+        measured, nearer = (1 - logs.diff()).clamp(min=0.1).split(1, dim=1)
+        log_mass = logs[:, :1] + reach.log() - torch.where(activity < 0.5, activity, measured).log()
+        doubt = torch.where(activity < 0.5, 2 * activity * (reach / self._size) ** (1 - activity), 4 * (measured - nearer))
+        doubt = doubt.detach().abs().nan_to_num(1.0).clamp(max=1.0)
         found = curves.at(which, centre + hole * self.like.new_tensor([-0.5, 0.5]))
         return [found.plus(Logs(log_mass, doubt, torch.zeros_like(doubt)))]
 
