@@ -87,7 +87,8 @@ class Emission(NamedTuple):
     def log_factor(self, x: Tensor, logit: Tensor) -> Tensor:
         """The log of `factor`, however small that is, with the counts. `logit` is the trait on their scale."""
         if self.counts is not None:
-            return Counts(*(part[..., None] for part in self.counts)).log_factor(logit)
+            found = Counts(*(part[..., None] for part in self.counts)).log_factor(logit.clamp(-1e290, 1e290))
+            return found.masked_fill(found <= -1e290, -torch.inf)
         noisy, weights = (self.noise > 0)[..., None], self.weights[..., None, :]
         sd, edges = torch.where(noisy, self.noise[..., None], 1.0).sqrt(), self.edges[..., None, :]
         sharp = (edges[..., :-1] < x[..., None]) & (x[..., None] <= edges[..., 1:])

@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,10 +26,20 @@ from torchthresh.tree import Tree
 Picker = Callable[[Tensor, int], Tensor]
 
 
-_LADDER = (10.0, 1.0, 1e-2, 1e-4)
-"""The tolerances of the fixed meshes, as multiples of the one asked for."""
+_LADDER = (10.0, 0.1, 1e-3)
+"""The tolerances of the fixed meshes, as multiples of the one asked for. Nearer steps may agree by chance."""
 _HOPELESS = 1e-2
 _ATTEMPTS = 3
+
+
+class _Adapted(NamedTuple):
+    pruning: AdaptivePruning
+    value: Tensor
+    error: float
+
+    def beats(self, other: Tensor, change: float) -> bool:
+        """Its own error is a bound. The other value has only its change from a coarser mesh, which may flatter it."""
+        return self.error <= change or not (self.value - other).abs() <= self.error
 
 
 class MeshSolver(Solver):
@@ -78,14 +89,19 @@ class MeshSolver(Solver):
             found, errors = self._on_fixed_meshes(rows, pick)
             taped = moves(found)
             for index in self._unsettled(errors):
-                if (solved := self._adapted(rows.flat[index], taped)) is not None and solved[2] <= max(errors[index], 10 * self.tolerance):
-                    found, errors[index] = _with(found, [index], solved[1][None]), solved[2]
+                solved = self._adapted(rows.flat[index], taped)
+                if solved is not None and solved.beats(found[index], errors[index]):
+                    found, errors[index] = _with(found, [index], solved.value[None]), solved.error
+            # A value with no right digit might be far too high, and would then trap a sampler.
+            lost = found.isfinite() & (found.new_tensor(errors) > 10 + 1e-3 * found.abs())
+            found = torch.where(lost, torch.nan, found)
             places.append(rows.ravel())
             values.append(found)
             worst = max(worst, errors.max(initial=0.0))
         self._report("The likelihood has", worst)
         order = torch.from_numpy(np.argsort(np.concatenate(places))).to(self.lengths.device)
-        return torch.cat(values)[order].view(self.batch) + linked_zero(self.lengths, *self._parameters)
+        value = torch.cat(values)[order].view(self.batch)
+        return torch.where((self.emission.noise >= 0).all(-1), value, torch.nan) + linked_zero(self.lengths, *self._parameters)
 
     def posteriors(self, noisy: bool) -> Posteriors:
         def solve() -> Iterator[Group]:
@@ -103,15 +119,15 @@ class MeshSolver(Solver):
                 for index in self._unsettled(errors):
                     if (solved := self._adapted(rows.flat[index], moves(masses))) is None:
                         continue
-                    pruning, value, error = solved
-                    if not value.isfinite():
-                        wanted[index], errors[index] = False, error
-                    else:
-                        with torch.set_grad_enabled(moves(masses)):
-                            descent = Descent(pruning, value, self.tolerance / 10)
-                        if max(error, descent.error) <= max(errors[index], 10 * self.tolerance):
-                            wanted[index], errors[index] = False, max(error, descent.error)
-                            yield from descent.groups(rows.flat[index] * self.tree.num_nodes, noisy)
+                    if not solved.value.isfinite():
+                        wanted[index], errors[index] = False, solved.error
+                        continue
+                    with torch.set_grad_enabled(moves(masses)):
+                        descent = Descent(solved.pruning, solved.value, self.tolerance / 10)
+                    solved = solved._replace(error=max(solved.error, descent.error))
+                    if solved.beats(values[index], errors[index]):
+                        wanted[index], errors[index] = False, solved.error
+                        yield from descent.groups(rows.flat[index] * self.tree.num_nodes, noisy)
                 worst = max(worst, errors.max(initial=0.0))
                 yield from rule.posteriors(masses, rows, rule.index(wanted), noisy)
             self._report("The ancestral values have", worst)
@@ -141,20 +157,21 @@ class MeshSolver(Solver):
         return self.lengths.new_full((math.prod(batch),), torch.nan) if rule is None else rule.log_likelihood().flatten()
 
     def _unsettled(self, errors: Floats) -> list[int]:
-        return np.flatnonzero(errors > 2 * self.tolerance).tolist()
+        return np.flatnonzero(errors > 5 * self.tolerance).tolist()
 
-    def _adapted(self, place: int, taped: bool) -> tuple[AdaptivePruning, Tensor, float] | None:
-        """The best attempt at one row of the flattened batch, with its value and error."""
+    def _adapted(self, place: int, taped: bool) -> _Adapted | None:
+        """The best attempt at one row of the flattened batch."""
         pick = partial(_pick, [int(at) for at in np.unravel_index(place, self.batch)])
-        best, depth = None, 200.0
+        best: _Adapted | None = None
+        depth = 200.0
         for attempt in range(_ATTEMPTS):
             with torch.set_grad_enabled(taped):
                 if (pruning := self._adaptive(pick, attempt, depth)) is None:
                     break
                 value, error = pruning.log_likelihood()
-            stalled = best is not None and best[2] / 2 < error < 1e-2
-            if best is None or error <= best[2]:
-                best = pruning, value, error
+            stalled = best is not None and abs(error / max(best.error, 1e-300) - 1) < 0.1 and error < 0.1
+            if best is None or error <= best.error:
+                best = _Adapted(pruning, value, error)
             if error <= 5 * self.tolerance or stalled:
                 break
             depth = 10 * depth + 2 * float(value.detach().nan_to_num(0.0, 0.0, 0.0).abs())

@@ -64,7 +64,7 @@ class TransitionSolver(MeshSolver):
         lengths = torch.where(is_tip & (part.lengths == 0), part.height * max(tolerance * 1e-4, 1e-14), part.lengths)
         digits = -math.log10(tolerance)
         near, far = 11.0 + 2 * digits, 12.0 + digits
-        part = self._reaching(part._replace(lengths=lengths), near, far, most_drift=60.0)
+        part = self._reaching(part._replace(lengths=lengths), near, far, adaptive=False)
         transitions, moves = self._transitions(part), (lengths > 0).cpu().numpy()
         topology = topology_of(self.tree)
         return TransitionRule(
@@ -82,11 +82,13 @@ class TransitionSolver(MeshSolver):
             if abs(centre - origin) < 100 * spread:
                 part = part._replace(coordinates=Coordinates("real", origin, math.hypot(spread, centre - origin)))
         near, far = [(45.0, 9.0), (130.0, 25.0), (300.0, 60.0)][attempt]
-        part = self._reaching(part, near, far, most_drift=1e12)
+        part = self._reaching(part, near, far, adaptive=True)
         emission = part.emission.map(lambda each, more: each.expand(self.tree.num_tips, *each.shape[1:]))
+        # An allele that is lost or fixed stays so.
+        stuck = self._drift is not None and isinstance(part.root, Tensor) and bool(part.root * (1 - part.root) == 0)
         return AdaptivePruning(
             self.tree.parents,
-            (part.lengths > 0).cpu().numpy(),
+            (part.lengths > 0).cpu().numpy() & (not stuck),
             emission,
             part.root,
             part.coordinates,
@@ -116,13 +118,18 @@ class TransitionSolver(MeshSolver):
             width = float(torch.hypot(bulk(typical)[1], spread.nanmedian().to(lengths)))
             # A trait that hardly moves still needs a scale on which rounding leaves room for a mesh.
             width = max(width, 1e-6 * float(middle.abs()))
-            if self._drift is None and not (0 < width < 1e150 and middle.abs() < 1e150):
+            if not (middle.abs() < 1e150 and (self._drift is not None or 0 < width < 1e150)):
                 return None
             coordinates = Coordinates.for_support(typical.support, float(middle), width)
+        if isinstance(root, Tensor) and coordinates.kind != "real":
+            top = coordinates.origin + coordinates.scale if coordinates.kind == "interval" else math.inf
+            root = torch.where((root < coordinates.origin) | (root > top), torch.nan, root)
+            if root.isnan().all():
+                return None
         emission = self.emission.map(lambda part, more: pick(part, 1 + more))
         return _Part(lengths, height, kernel, root, emission, coordinates)
 
-    def _reaching(self, part: _Part, near: float, far: float, most_drift: float) -> _Part:
+    def _reaching(self, part: _Part, near: float, far: float, adaptive: bool) -> _Part:
         """Set the limits: `near` beyond the data and the middle towards a boundary, and `far` towards infinity."""
         kind, origin, scale, _ = part.coordinates
         marks = landmarks(part.emission.map(lambda each, _: each[None]), part.coordinates)[0]
@@ -132,9 +139,10 @@ class TransitionSolver(MeshSolver):
         low = marks.min() - (far if kind == "real" else near)
         high = marks.max() + (near if kind == "interval" else far)
         if self._drift is not None:
-            # A frequency stays between 0 and 1 with a chance of about exp(-rate t). The ends must be nearer than that.
+            # A frequency stays between 0 and 1 with a chance of about exp(-rate t), and may have to on every branch.
             drift = (part.kernel["rate"] * part.lengths[part.lengths > 0]).detach().cpu().numpy().clip(1e-40)
-            more = min(max(drift.max(initial=0.0), -np.log(drift.min(initial=1.0))), most_drift)
+            more = min(drift.sum(), 1e12) if adaptive else min(drift.max(initial=0.0), 60.0)
+            more = max(more, -np.log(drift.min(initial=1.0)))
             low, high = low - more, high + more
         else:
             # Stop short of where the trait would overflow, or round to a boundary.

@@ -76,6 +76,9 @@ class AdaptivePruning:
         self.pins: dict[int, list[Tensor]] = {self.top: [root]} if isinstance(root, Tensor) else {}
         for tip in (~emission.point.isnan() & (emission.noise == 0)).nonzero()[:, 0].tolist():
             self.pins.setdefault(self.site[tip], []).append(emission.point[tip])
+        bounds = coordinates.place(emission.edges.detach())
+        if (bounds.isfinite() & ((bounds < coordinates.limits[0]) | (bounds > coordinates.limits[1]))).any():
+            self.doubt = torch.inf
         self.curves: dict[int, Curve] = {}
         self.pinned: dict[int, Logs] = {}
 
@@ -140,7 +143,7 @@ class AdaptivePruning:
         grain = self.grain(centre)
         unresolved = width < _UNRESOLVED * grain
         hole = torch.where(unresolved, torch.maximum(300 * width, _UNRESOLVED * grain), 0.0)
-        return Bulks(centre, width, hole, grain * (1 + 1 / torch.maximum(width, hole)))
+        return Bulks(centre, width, hole, grain / torch.maximum(width, hole) + 4 * self.grain(start))
 
     def grain(self, z: Tensor) -> Tensor:
         """How far rounding moves `z`."""
@@ -212,8 +215,12 @@ class AdaptivePruning:
         self.curves |= dict(zip(sites, curves, strict=True))
 
     def _allowance(self, values: Tensor, width: Tensor, peak: Tensor) -> Tensor:
-        below = (peak - ceiling(values)).clamp(min=0.0)
-        return self.tolerance + torch.minimum(self.tolerance * (below / self._depth) ** 8, 0.01 * below)
+        highest, (top, summit) = ceiling(values), values.max(1)
+        below = (peak - highest).clamp(min=0.0)
+        # However well a polynomial fits, its rounding swamps a peak that is far narrower than the panel.
+        hidden = (below == 0) & (highest - top > 1e4) & (summit > 0) & (summit < values.shape[1] - 1)
+        allowed = self.tolerance + torch.minimum(self.tolerance * (below / self._depth) ** 8, 0.01 * below)
+        return torch.where(hidden, -1.0, allowed)
 
     def _own(self, sites: list[int], owner: Tensor, z: Tensor, x: Tensor | None = None) -> Logs:
         """`[rows, points]` The probability of the data below the sites that `owner` picks."""
@@ -223,7 +230,8 @@ class AdaptivePruning:
             at = self.coordinates.outward(z) if x is None else x
             chosen = self.index(tips)[which]
             emission = self.emission.map(lambda part, _: part[chosen])
-            factors = emission.log_factor(at[row], self.coordinates.logit_at(z[row]))
+            logit = self.coordinates.logit_at(z if x is None else self.coordinates.place(x))
+            factors = emission.log_factor(at[row], logit[row])
             rounding = emission.rounding(at[row].detach(), factors.detach())
             added = Logs(factors, rounding, rounding)
             found = Logs(*(part.index_add(0, row, more) for part, more in zip(found, added, strict=True)))

@@ -94,7 +94,8 @@ class Curve(NamedTuple):
 Evaluate = Callable[[Tensor, Tensor], Logs]
 """Takes the index of a function for each row, and `[rows, points]` values of `z`."""
 Allowance = Callable[[Tensor, Tensor, Tensor], Tensor]
-"""Takes each panel's values, its width, and the highest value of its function so far. Gives the misfit allowed."""
+"""Takes each panel's values, its width, and the highest value of its function so far. Gives the misfit allowed:
+below 0 if the panel must be split."""
 
 
 def points(low: Tensor, high: Tensor) -> Tensor:
@@ -124,14 +125,14 @@ def fit(evaluate: Evaluate, seeds: Sequence[Tensor], allowance: Allowance) -> li
         peaks = peaks.scatter_reduce(0, owner, logs.values.nan_to_num(-torch.inf).amax(1), "amax")
         _, misfit, alive = _series(logs.values)
         allowed = allowance(logs.values, high - low, peaks[owner])
-        allowed = torch.where(allowed < 0, allowed, allowed + 4 * logs.noise.median(1).values.minimum(
-            30 * logs.noise.amin(1)) + 0.03 * logs.errors.amin(1))
+        noise = torch.minimum(logs.noise.median(1).values, 30 * logs.noise.amin(1))
+        allowed = torch.where(allowed < 0, allowed, allowed + 4 * noise + 0.03 * logs.errors.amin(1))
         split = alive & (misfit > allowed) & (high - low > _NARROWEST * (1e-3 + high.abs()))
         split &= (counts[owner] < _MOST_PANELS) & (rounds_left > 0)
         kept.append([part[~split] for part in (owner, low, *logs)])
         if not split.any():
             break
-        pieces = torch.where(misfit > 1e4 * allowed.abs(), 3, 2)[split]
+        pieces = torch.where(misfit > 1e4 * allowed, 3, 2)[split]
         owner, low, high = _divided(owner[split], low[split], high[split], pieces)
         counts = counts + torch.bincount(owner, minlength=len(seeds))
     owner, low, *parts = (torch.cat(part) for part in zip(*kept, strict=True))

@@ -78,11 +78,13 @@ class Descent:
         if torch.is_grad_enabled():
             found = evaluate(first.expand(len(curve.alive)), points(edges[:-1], edges[1:]))
             curve = Curve.through(moving(edges, pruning.steps(site)), found)
+        # Only a negligible panel should fit this badly, but its polynomial may soar. The total shows if it was not.
+        curve = curve._replace(alive=curve.alive & (curve.errors.amin(1) < 1))
         beyond = evaluate(first, self._limits[None] * torch.inf).values[0]
         z, weights = gauss(curve.edges, ORDER)
         panels = torch.arange(len(z), device=z.device)
         logs = Curve.stack([curve]).within(first.expand(len(z)), panels, z)
-        masses = torch.where(curve.alive[:, None], logs.clamp(max=600.0).exp() * weights, 0.0)
+        masses = logs.masked_fill(~curve.alive[:, None], -torch.inf).clamp(max=600.0).exp() * weights
         likely = curve.alive & (masses.detach().sum(1).log() > -_NEGLIGIBLE)
         spots, log_masses = self._limits, beyond
         if pruning.lasting is not None and stayed is not None:

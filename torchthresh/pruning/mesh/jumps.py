@@ -57,6 +57,7 @@ class JumpRule(MeshRule):
         )
         super().__init__(topology, (), emission, root, tolerance)
         reach = 12.0 - math.log10(tolerance)
+        self._finest = max(1e-5 * tolerance, _FINEST / 50)
         self.coordinates, self._endless = Coordinates("real", 0.0, spread, (-reach, reach)), endless
         self.edges = self._mesh(posterior)[None]
         self.start(entries_a_point=_TAYLOR_TERMS)
@@ -85,7 +86,7 @@ class JumpRule(MeshRule):
         if not (self._endless and isinstance(self.root, Tensor)):
             return super().root_weights(message)
         # From exactly on a step, endless small jumps leave to either side alike.
-        sides = self.coordinates.inward(self.root) + self.root.new_tensor([-_FINEST, _FINEST]) / 10
+        sides = self.coordinates.inward(self.root) + self.root.new_tensor([-0.1, 0.1]) * self._finest
         return quadrature.interpolation_weights(self.edges[0], self.resolution.order, sides).mean(0)
 
     def unresolved(self, masses: Tensor) -> Tensor:
@@ -112,7 +113,7 @@ class JumpRule(MeshRule):
         steps = steps + z.detach().new_zeros(len(counts)).scatter(0, group, z.detach())
         room = 2 * MAX_PANELS - len(edges)
         steps = steps[:: -(-len(steps) // room) or 1]
-        to_finest = int(math.log(_FINEST / 0.1) / math.log(1 / _GRADING))
+        to_finest = int(math.log(self._finest / 0.1) / math.log(1 / _GRADING))
         affordable = (room // max(1, len(steps)) - 1) // 2
         levels = min(to_finest, affordable) if self._endless else 0
         near = 0.1 * _GRADING ** -np.arange(1.0, levels + 1)

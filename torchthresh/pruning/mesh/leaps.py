@@ -126,7 +126,7 @@ class LeapPruning(AdaptivePruning):
         seed = (math.log(self._size) + self.like.new_tensor([-20, -8, -3, 0, 2, 4, 6, 8])).clamp(*self._sizes)
         seed = torch.cat([seed, seed.new_tensor(self._sizes)]).unique()
         curves = fit(evaluate, [seed] * (2 * len(lengths)), allowance)
-        self.doubt = len(lengths) * rounding
+        self.doubt += len(lengths) * rounding
         if torch.is_grad_enabled():
             curves = [
                 Curve.through(each.edges, evaluate(self.index([index] * len(each.alive)), points(each.edges[:-1], each.edges[1:])))

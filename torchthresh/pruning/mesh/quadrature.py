@@ -64,9 +64,19 @@ def product_weights(edges: Tensor, order: int, cuts: Tensor, log_density: LogDen
     panel, mesh = locate(edges, middles)[0].view(len(ends), -1)[row, stretch], row // count
     start, width = edges[mesh, panel, None], edges.diff()[mesh, panel, None]
     u = (2 * (z - start) / width.where(width > 0, 1.0) - 1).clamp(-1.0, 1.0)
-    moments = (masses[:, None] @ legendre(u, order))[:, 0]
+    moments = _legendre_moments(masses, u, order)
     totals = moments.new_zeros((len(ends) * panels, order)).index_add(0, row * panels + panel, moments)
     return (totals @ to_legendre(totals, order)).view(meshes, count, -1)
+
+
+def _legendre_moments(masses: Tensor, u: Tensor, count: int) -> Tensor:
+    """`[rows, count]` The sums of the masses times each Legendre polynomial, which is never stored."""
+    before, last = masses, masses * u
+    moments = [before.sum(1), last.sum(1)]
+    for n in range(1, count - 1):
+        before, last = last, torch.addcmul(before * (-n / (n + 1)), u, last, value=(2 * n + 1) / (n + 1))
+        moments.append(last.sum(1))
+    return torch.stack(moments, dim=1)
 
 
 def with_tails(weights: Tensor, tails: Tensor) -> Tensor:
