@@ -4,7 +4,6 @@ An AccuracyWarning is an error here, so each value must be both right and known 
 """
 
 import decimal
-import itertools
 import math
 from decimal import Decimal
 
@@ -86,7 +85,13 @@ def conflicting_counts(seed, total, size):
 
 @pytest.mark.slow
 @settings(max_examples=25)
-@given(trees(), decades(-9, 2.3), decades(0, 2), st.one_of(st.tuples(decades(-3, 2), decades(-2, 3)), decades(-8, -0.01)), SEEDS)
+@given(
+    trees(),
+    decades(-9, 2.3),
+    decades(0, 2),
+    st.one_of(st.tuples(decades(-3, 2), decades(-2, 3)), decades(-8, -0.01)),
+    SEEDS,
+)
 def test_drift_against_polynomials(tree, rate, total, root, seed):
     y = conflicting_counts(seed, int(total), tree.num_tips)
     prior = Beta(*tensor(root)) if isinstance(root, tuple) else root
@@ -114,7 +119,9 @@ def test_easy_and_hard_loci_in_one_batch():
     y = tensor([[[9, 11, 10, 9, 12], [0, 40, 0, 40, 0]], [[40, 40, 0, 0, 1], [0, 0, 0, 0, 0]]])
     shapes = tensor([0.5, 3.0])
     model = trait(FIVE, tt.BetaDrift(1e-3), tt.BinomialCounts(40), Beta(shapes, 2.0))
-    expected = [[drift_likelihood(FIVE, 1e-3, 40, row[j].tolist(), (shapes[j].item(), 2.0)) for j in (0, 1)] for row in y]
+    expected = [
+        [drift_likelihood(FIVE, 1e-3, 40, row[j].tolist(), (shapes[j].item(), 2.0)) for j in (0, 1)] for row in y
+    ]
     close(model.log_prob(y), expected, 1e-5)
     first = drift_likelihood(FIVE, 1e-3, 40, y[0, 1].tolist(), (3.0, 2.0), times_x=6)
     close(model.ancestral(y).mean[0, 1, 6], math.exp(first - expected[0][1]), 1e-5)
@@ -197,7 +204,9 @@ def test_state_probabilities_and_the_gradient_in_a_threshold(root, noise):
     for process in tt.Brownian(), tt.Transition(normal, rate=1.0):
         threshold = tensor(0.5, requires_grad=True)
         posterior = trait(FIVE, process, tt.Thresholded((0.0, threshold), tip_variance=noise), root).ancestral(y)
-        found.append([posterior.state_probs, posterior.mean, torch.autograd.grad(posterior.log_likelihood, threshold)[0]])
+        found.append(
+            [posterior.state_probs, posterior.mean, torch.autograd.grad(posterior.log_likelihood, threshold)[0]]
+        )
     for spectral, mesh in zip(*found, strict=True):
         close(mesh, spectral, 2e-5)
 
@@ -248,7 +257,9 @@ def test_cox_ingersoll_ross_stays_stationary(alpha, optimum, rate, threshold, ab
     side = 1 if above else -1
 
     def log_density(z):
-        logs = (law.args[0] * (z - math.log(law.kwds["scale"])) - np.exp(z) / law.kwds["scale"]) - math.lgamma(law.args[0])
+        logs = (law.args[0] * (z - math.log(law.kwds["scale"])) - np.exp(z) / law.kwds["scale"]) - math.lgamma(
+            law.args[0]
+        )
         return np.where((z - math.log(threshold)) * side >= 0, logs, -np.inf)
 
     model = trait(THREE, tt.CoxIngersollRoss(alpha, optimum, rate), tt.Thresholded((threshold,)))
@@ -294,7 +305,9 @@ def test_roots_that_are_not_normal(name, rate, distance, side):
     a, b = side * distance, side * distance + 0.3
 
     def log_density(x):
-        return law.logpdf(x) + stats.norm.logpdf(a, x, (0.3 * rate) ** 0.5) + stats.norm.logpdf(b, x, (0.7 * rate) ** 0.5)
+        return (
+            law.logpdf(x) + stats.norm.logpdf(a, x, (0.3 * rate) ** 0.5) + stats.norm.logpdf(b, x, (0.7 * rate) ** 0.5)
+        )
 
     expected = log_integral(lambda x: np.where(x == 0, -np.inf, log_density(x)), 0.0, 1.0, a)
     close(trait(CHERRY, tt.Brownian(rate), root=root).log_prob(tensor([a, b])), expected, 1e-5)
@@ -342,7 +355,7 @@ def test_normal_jumps_alone_with_unlike_sisters(jump_rate, jump_sd, noise, outli
 
 
 def log_exponential_tail(up, up_mean, down, down_mean, x):
-    """Jumps up pass `x` if fewer marks of a Poisson process fall within `x`, and the jumps down, than there are jumps."""
+    """Jumps up pass `x` if they outnumber a Poisson process's marks within `x` and the jumps down."""
     n = np.arange(400)
     past = stats.poisson.logsf(n[:, None] + n, up)
     over_down = stats.nbinom.logpmf(n, n[1:, None], up_mean / (up_mean + down_mean))
@@ -353,7 +366,12 @@ def log_exponential_tail(up, up_mean, down, down_mean, x):
 
 def log_gamma_clock_tail(variance, kappa, t, x):
     def log_density(u):
-        return t / kappa * u - np.exp(u) - math.lgamma(t / kappa) + special.log_ndtr(-x / np.sqrt(variance * kappa * np.exp(u)))
+        return (
+            t / kappa * u
+            - np.exp(u)
+            - math.lgamma(t / kappa)
+            + special.log_ndtr(-x / np.sqrt(variance * kappa * np.exp(u)))
+        )
 
     return log_integral(log_density, 0.0)
 
@@ -363,7 +381,9 @@ def log_gamma_clock_tail(variance, kappa, t, x):
 @given(decades(-5, 1.5), decades(-2, 2), decades(-3, 1.5), decades(-2, 2), decades(-1, 2))
 def test_exponential_jumps_alone_far_from_the_root(up, up_mean, down, down_mean, distance):
     """One tip is reached from the root by the sum of its branches."""
-    model = trait(SISTERS, tt.ExponentialJumps(up, up_mean, down, down_mean, 0.0), tt.Thresholded(), -distance * up_mean)
+    model = trait(
+        SISTERS, tt.ExponentialJumps(up, up_mean, down, down_mean, 0.0), tt.Thresholded(), -distance * up_mean
+    )
     expected = log_exponential_tail(0.7 * up, up_mean, 0.7 * down, down_mean, distance * up_mean)
     close(model.log_prob(tensor([NAN, 1, NAN])), expected, 1e-5)
 
@@ -391,3 +411,37 @@ def test_gradients_and_ancestors_of_jumps_alone_with_an_outlier():
     slope = np.diff([log_poisson_sum(0.5, 1.0, 0.01, [25.0, 0.3 + step], 40) for step in (-1e-6, 1e-6)])[0] / 2e-6
     close(posterior.mean[1], 0.3 + 0.01 * slope, 1e-5)
     close(posterior.variance[2], 0.5 * 0.8, 1e-5)
+
+
+EASY = {
+    "drift": lambda p: (trait(THREE, tt.BetaDrift(p[0]), tt.BinomialCounts(6), Beta(p[1], p[2])), [0, 2, 6]),
+    "cir": lambda p: (trait(THREE, tt.CoxIngersollRoss(p[0], p[1], 6.0), tt.Thresholded((p[2],))), [1, 0, NAN]),
+    "gamma root": lambda p: (trait(THREE, tt.Brownian(p[0]), tt.Censored(p[1]), Gamma(3.0, p[2])), [2.0, 1.5, 0.9]),
+    "normal jumps": lambda p: (trait(THREE, tt.GaussianJumps(p[0], p[1], 0.0), tt.Thresholded((p[2],))), [1, 0, NAN]),
+    "exponential jumps": lambda p: (
+        trait(THREE, tt.ExponentialJumps(p[0], p[1], 1.0, 0.5, 0.0), tt.BinomialCounts(5), p[2]),
+        [1, 4, 5],
+    ),
+    "variance gamma": lambda p: (
+        trait(CHERRY, tt.VarianceGamma(p[0], 0.3, 0.0), tt.GaussianError(p[1]), Normal(p[2], 1.0)),
+        [1.0, -0.5],
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", EASY)
+def test_adaptive_meshes_agree_with_fixed_ones_on_easy_data(case, monkeypatch):
+    def answers():
+        parameters = tensor([1.1, 0.6, 0.9], requires_grad=True)
+        model, y = EASY[case](parameters)
+        posterior = model.ancestral(tensor(y))
+        (gradient,) = torch.autograd.grad(posterior.log_likelihood, parameters, create_graph=True)
+        (curvature,) = torch.autograd.grad(gradient[0], parameters, retain_graph=True)
+        (moved,) = torch.autograd.grad(posterior.mean.sum(), parameters)
+        return posterior.log_likelihood, gradient, curvature, posterior.mean, posterior.cdf(0.4), moved
+
+    fixed = answers()
+    monkeypatch.setattr("torchthresh.solvers.mesh._differences", lambda first, _: np.full(len(first), np.inf))
+    for found, expected in zip(answers(), fixed, strict=True):
+        close(found, expected.detach(), 3e-5)

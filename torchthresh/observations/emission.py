@@ -64,6 +64,10 @@ class Emission(NamedTuple):
             counts=counts,
         )
 
+    def take(self, index: Tensor) -> "Emission":
+        """Index the first dimensions of each tensor."""
+        return self.map(lambda part, _: part[index])
+
     def factor(self, x: Tensor) -> Tensor:
         """`[..., num_tips, points]` The probability or density of the data at each `x`, counts aside.
 

@@ -21,7 +21,6 @@ from torchthresh.pruning.topology import topology_of
 from torchthresh.solvers.evolution import Evolution, Root
 from torchthresh.solvers.mesh import MeshSolver, Picker
 
-
 # On adaptive meshes an exact value gets this much error, as a share of a jump.
 _BLUR = 1e-5
 # Each distinct value or bound takes some panels at every ancestor of its tip.
@@ -114,8 +113,8 @@ class JumpSolver(MeshSolver):
         parameters = {name: pick(value, 1)[0] for name, value in self.evolution.parameters.items()}
         with torch.no_grad():
             size = process._jump_size(**parameters).detach()
-            # The cumulant must exist at this argument, however unlike the sizes of the jumps up and down are.
-            small = 1e-3 / max(size, *(value for name, value in parameters.items() if name.endswith("_mean")), 0.0)
+            # The cumulant must exist here, however unlike the sizes of the jumps up and down are.
+            small = 1e-3 / torch.stack([size, parameters.get("up_mean", size), parameters.get("down_mean", size)]).max()
             curvature = sum(process._cumulant(side * small, **parameters) for side in (-1, 1)) / small**2
             spread = (variance + size**2 + curvature * path_sums(self.tree, lengths).max()).sqrt()
         valid = all(process._domains[name].holds(value) for name, value in parameters.items())

@@ -101,7 +101,9 @@ class MeshSolver(Solver):
         self._report("The likelihood has", worst)
         order = torch.from_numpy(np.argsort(np.concatenate(places))).to(self.lengths.device)
         value = torch.cat(values)[order].view(self.batch)
-        return torch.where((self.emission.noise >= 0).all(-1), value, torch.nan) + linked_zero(self.lengths, *self._parameters)
+        return torch.where((self.emission.noise >= 0).all(-1), value, torch.nan) + linked_zero(
+            self.lengths, *self._parameters
+        )
 
     def posteriors(self, noisy: bool) -> Posteriors:
         def solve() -> Iterator[Group]:
@@ -114,7 +116,7 @@ class MeshSolver(Solver):
                 values, masses = rule.posterior_masses()
                 with torch.no_grad():
                     errors = _differences(self._values(pick, rows.shape, self.tolerance / 10), values)
-                    errors = np.maximum(errors, rule.unresolved(masses).nan_to_num(torch.inf).cpu().numpy() / 10)
+                errors = np.maximum(errors, rule.unresolved(masses).nan_to_num(torch.inf).cpu().numpy() / 10)
                 wanted = np.ones(rows.size, dtype=bool)
                 for index in self._unsettled(errors):
                     if (solved := self._adapted(rows.flat[index], moves(masses))) is None:
@@ -146,7 +148,9 @@ class MeshSolver(Solver):
             again = [index for index in self._unsettled(errors) if errors[index] < max(_HOPELESS, 100 * self.tolerance)]
             if not again:
                 break
-            share, batch = (partial(_some, pick, rows.shape, again), (len(again),)) if rows.size > 1 else (pick, rows.shape)
+            share, batch = (
+                (partial(_some, pick, rows.shape, again), (len(again),)) if rows.size > 1 else (pick, rows.shape)
+            )
             finer = self._values(share, batch, self.tolerance * factor)
             errors[again] = _differences(values[again], finer)
             values = _with(values, again, finer)
@@ -154,7 +158,9 @@ class MeshSolver(Solver):
 
     def _values(self, pick: Picker, batch: tuple[int, ...], tolerance: float) -> Tensor:
         rule = self._rule(pick, batch, tolerance, False)
-        return self.lengths.new_full((math.prod(batch),), torch.nan) if rule is None else rule.log_likelihood().flatten()
+        return (
+            self.lengths.new_full((math.prod(batch),), torch.nan) if rule is None else rule.log_likelihood().flatten()
+        )
 
     def _unsettled(self, errors: Floats) -> list[int]:
         return np.flatnonzero(errors > 5 * self.tolerance).tolist()

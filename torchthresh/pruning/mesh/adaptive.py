@@ -119,7 +119,7 @@ class AdaptivePruning:
         return self._carry(sites, which, lambda rows: self.transitions(z[rows, None], nodes[rows, None]), z)
 
     def _carry(self, sites: list[int], which: Tensor, law: Law, starts: Tensor | None) -> Logs:
-        """`[rows]` The probability of the data below a site, when its trait has the row's law. The root's has no start."""
+        """`[rows]` The probability of the data below a site whose trait has the row's law. A root has no start."""
         places, found = [], []
         is_pinned = self.index([site in self.pins for site in sites]).bool()
         for pinned in True, False:
@@ -189,8 +189,8 @@ class AdaptivePruning:
             ladder = np.append([1.2, 2.5], np.arange(4.5, max(-low, high), 3.0))
         else:
             ladder = np.append([2.0, 4.5], 8.0 * 2.0 ** np.arange(int(np.log2(max(-low, high)))))
-        edges = np.concatenate([-ladder, [0.0], ladder])
-        edges, steps = self.like.new_tensor(edges[(edges > low + 1) & (edges < high - 1)]), self.steps(site).detach()
+        rungs = np.concatenate([-ladder, [0.0], ladder])
+        edges, steps = self.like.new_tensor(rungs[(rungs > low + 1) & (rungs < high - 1)]), self.steps(site).detach()
         clear = ((edges[:, None] - steps).abs() > 0.1).all(1)
         return torch.cat([edges[clear], steps, self.like.new_tensor([low, high])]).unique()
 
@@ -228,8 +228,7 @@ class AdaptivePruning:
         tips, row, which = self._members(self.tips, sites, owner)
         if tips:
             at = self.coordinates.outward(z) if x is None else x
-            chosen = self.index(tips)[which]
-            emission = self.emission.map(lambda part, _: part[chosen])
+            emission = self.emission.take(self.index(tips)[which])
             logit = self.coordinates.logit_at(z if x is None else self.coordinates.place(x))
             factors = emission.log_factor(at[row], logit[row])
             rounding = emission.rounding(at[row].detach(), factors.detach())

@@ -58,7 +58,7 @@ class Descent:
             found = Points(pruning.pins[site][0].reshape(1, 1)) if site in pruning.pins else self._densities[site]
             target = np.array([first + node])
             if noisy and node < len(emission.noise) and emission.noise[node] > 0:
-                yield Group(target, NoisyTips.of(found, emission.map(lambda part, _, tip=node: part[tip, None])))
+                yield Group(target, NoisyTips.of(found, emission.take(pruning.index([node]))))
             else:
                 yield Group(target, found)
 
@@ -73,11 +73,13 @@ class Descent:
         def evaluate(owner: Tensor, z: Tensor) -> Logs:
             return own.at(owner, z.clamp(*self._coordinates.limits)).plus(outside(owner, z))
 
-        (curve,) = fit(evaluate, [own.edges[0].detach()], self._allowance)
+        steps = pruning.steps(site)
+        steps = steps if pruning.lasting is None else torch.cat([steps, pruning.lasting[:1]])
+        (curve,) = fit(evaluate, [torch.cat([own.edges[0], steps]).detach().unique()], self._allowance)
         edges, first = curve.edges, pruning.index([0])
         if torch.is_grad_enabled():
             found = evaluate(first.expand(len(curve.alive)), points(edges[:-1], edges[1:]))
-            curve = Curve.through(moving(edges, pruning.steps(site)), found)
+            curve = Curve.through(moving(edges, steps), found)
         # Only a negligible panel should fit this badly, but its polynomial may soar. The total shows if it was not.
         curve = curve._replace(alive=curve.alive & (curve.errors.amin(1) < 1))
         beyond = evaluate(first, self._limits[None] * torch.inf).values[0]

@@ -18,7 +18,7 @@ class Bulks(NamedTuple):
     """`[rows]` Where each row's density lies."""
 
     centre: Tensor
-    """If it has a gradient, the whole integral moves with it."""
+    """If it has a gradient, the cuts around it move with it."""
     width: Tensor
     hole: Tensor
     """The integral leaves out what is within this distance of the centre."""
@@ -82,11 +82,13 @@ def integrate(curves: Curve, which: Tensor, log_density: LogDensity, bulks: Bulk
         low, high = (curves.edges[which[row], stretches.panel + side] for side in (0, 1))
         shift = (bulks.centre - bulks.centre.detach())[row]
         moving = stretches._replace(
-            low=torch.where(stretches.low == low, low, stretches.low.detach()) + shift,
-            high=torch.where(stretches.high == high, high, stretches.high.detach()) + shift,
+            low=torch.where(stretches.low == low, low, stretches.low.detach() + shift),
+            high=torch.where(stretches.high == high, high, stretches.high.detach() + shift),
         )
         _, weights, logs = integrand(moving)
-        shares = (logs.masked_fill(logs == torch.inf, -torch.inf) - values.detach()[row, None]).clamp(max=600.0).exp() * weights
+        shares = (logs.masked_fill(logs == torch.inf, -torch.inf) - values.detach()[row, None]).clamp(
+            max=600.0
+        ).exp() * weights
         totals = values.new_zeros(count).index_add(0, row, shares.sum(1))
         change = torch.where(totals > 0, totals, 1.0).log()
         values = values.detach() + (change - change.detach())
@@ -118,7 +120,9 @@ def _first_stretches(curves: Curve, which: Tensor, log_density: LogDensity, bulk
     reach = torch.cat([hole, bulks.width[:, None] * edges.new_tensor(_STEPS)], dim=1)
     cuts = torch.cat([centre - reach, centre + reach], dim=1).clamp(edges[:, :1], edges[:, -1:])
     signs = (-1.0) ** torch.arange(curves.powers.shape[-1], device=edges.device, dtype=edges.dtype)
-    left, right = (part.masked_fill(~curves.alive, -torch.inf) for part in (curves.powers @ signs, curves.powers.sum(-1)))
+    left, right = (
+        part.masked_fill(~curves.alive, -torch.inf) for part in (curves.powers @ signs, curves.powers.sum(-1))
+    )
     pad = torch.nn.functional.pad
     at_edges = torch.maximum(pad(left, (0, 1), value=-torch.inf), pad(right, (1, 0), value=-torch.inf))
     ends, order = torch.cat([edges, cuts], dim=1).sort()

@@ -21,7 +21,7 @@ from torchthresh.pruning.mesh.integrals import Bulks
 from torchthresh.pruning.mesh.rule import landmarks
 from torchthresh.pruning.panels import Coordinates
 
-# Endless jumps that stay this near their start, as a share of its `z`, are taken as none: they would be lost in rounding.
+# Endless jumps that end this near their start, as a share of its `z`, are lost in rounding, so count as none.
 _HOLE, _LEAST_HOLE = 3e-9, 1e-22
 _POINT = 1e-12
 
@@ -54,7 +54,10 @@ class LeapPruning(AdaptivePruning):
         super().__init__(parents, moves, emission, root, coordinates, self._leaps, tolerance, depth)
         self._size, self._activity, self._endless = jump_size, activity * lengths, endless
         self._table_of = self.index((2 * (np.cumsum(moves) - 1)).tolist())
-        self._sizes = math.log(_LEAST_HOLE * coordinates.scale), max(map(abs, coordinates.limits)) + 2 + math.log(coordinates.scale)
+        self._sizes = (
+            math.log(_LEAST_HOLE * coordinates.scale),
+            max(map(abs, coordinates.limits)) + 2 + math.log(coordinates.scale),
+        )
         self._tables = self._tabulate(log_increment, lengths[lengths > 0]) if moves.any() else None
         self._marks = landmarks(emission, coordinates)[0]
         self._below: dict[int, list[int]] = {}
@@ -90,7 +93,9 @@ class LeapPruning(AdaptivePruning):
         logs = self.log_density(reach * self.like.new_tensor([0.0, -1.0, -2.0]).exp(), nodes[:, None])
         measured, nearer = (1 - logs.diff()).clamp(min=0.1).split(1, dim=1)
         log_mass = logs[:, :1] + reach.log() - torch.where(activity < 0.5, activity, measured).log()
-        doubt = torch.where(activity < 0.5, 2 * activity * (reach / self._size) ** (1 - activity), 4 * (measured - nearer))
+        doubt = torch.where(
+            activity < 0.5, 2 * activity * (reach / self._size) ** (1 - activity), 4 * (measured - nearer)
+        )
         doubt = doubt.detach().abs().nan_to_num(1.0).clamp(max=1.0)
         found = curves.at(which, centre + hole * self.like.new_tensor([-0.5, 0.5]))
         return [found.plus(Logs(log_mass, doubt, torch.zeros_like(doubt)))]
@@ -99,11 +104,11 @@ class LeapPruning(AdaptivePruning):
         found = self.steps_of(self._below[site])
         if self.lasting is None:
             return found
-        return torch.cat([found, self.lasting[(self.lasting[:, None] != found).all(1)]])
+        return torch.cat([found, self.lasting[1:][(self.lasting[1:, None] != found).all(1)]])
 
     def seeds(self, site: int) -> Tensor:
-        marks = self._marks[self._below[site]].ravel()
-        edges, marks = super().seeds(site), self.like.new_tensor(np.append(marks[np.isfinite(marks)], 0.0))
+        found = self._marks[self._below[site]].ravel()
+        edges, marks = super().seeds(site), self.like.new_tensor(np.append(found[np.isfinite(found)], 0.0))
         return torch.cat([edges, marks[((marks[:, None] - edges).abs() > _POINT / 2).all(1)]]).unique()
 
     def _leaps(self, z: Tensor, nodes: Tensor) -> Distribution:
@@ -129,7 +134,9 @@ class LeapPruning(AdaptivePruning):
         self.doubt += len(lengths) * rounding
         if torch.is_grad_enabled():
             curves = [
-                Curve.through(each.edges, evaluate(self.index([index] * len(each.alive)), points(each.edges[:-1], each.edges[1:])))
+                Curve.through(
+                    each.edges, evaluate(self.index([index] * len(each.alive)), points(each.edges[:-1], each.edges[1:]))
+                )
                 for index, each in enumerate(curves)
             ]
         return Curve.stack(curves)

@@ -29,7 +29,7 @@ class NoisyTips(NamedTuple):
         return (self.traits.terms + _ORDER * len(_STEPS)) * _ORDER * self.emission.edges.shape[1]
 
     def take(self, rows: Tensor) -> "NoisyTips":
-        return NoisyTips(self.traits.take(rows), self.emission.map(lambda part, _: part[rows]))
+        return NoisyTips(self.traits.take(rows), self.emission.take(rows))
 
     def cdf(self, x: Tensor) -> Tensor:
         return torch.stack([self._below(column[:, None]) for column in x.unbind(1)], dim=1)

@@ -16,7 +16,6 @@ LogDensity = Callable[[Tensor, Tensor], Tensor]
 """Takes `[rows, columns]` values of `z`, and for each row the index of its density."""
 
 
-
 def mesh_points(edges: Tensor, order: int) -> Tensor:
     return torch.cat([gauss(edges, order)[0].flatten(-2), edges[..., [0, -1]]], dim=-1)
 

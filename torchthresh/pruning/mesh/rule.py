@@ -75,7 +75,7 @@ class MeshRule(VectorRule):
 
     def emission_of(self, slots: Ints) -> Emission:
         tips = self.index(self.topology.branch[slots])
-        return self.emission.map(lambda part, _: part[tips])
+        return self.emission.take(tips)
 
     def z_of(self, slots: Ints) -> Tensor:
         """`[slots, *ones, points]`"""
@@ -158,7 +158,7 @@ class MeshRule(VectorRule):
                 else PanelDensities(self.coordinates, self.edges[mesh[chosen]], panels, masses[chosen][:, -2:])
             )
             if with_noise:
-                seen = emission.map(lambda part, _, tips=chosen[:num_tips]: part[tips])
+                seen = emission.take(chosen[:num_tips])
                 yield Group(targets[chosen.cpu().numpy()], NoisyTips.of(found, seen))
             else:
                 yield Group(targets[chosen.cpu().numpy()], found)

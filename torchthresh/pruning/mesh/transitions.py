@@ -13,6 +13,7 @@ from torchthresh.pruning.mesh import laws, quadrature
 from torchthresh.pruning.mesh.profiles import Profile, profiles
 from torchthresh.pruning.mesh.rule import MAX_PANELS, MeshRule
 from torchthresh.pruning.panels import Coordinates, gauss
+from torchthresh.pruning.posteriors import moves as has_gradient
 from torchthresh.pruning.topology import Topology
 
 
@@ -40,9 +41,7 @@ class TransitionRule(MeshRule):
         self._moves = np.append(moves, False)[topology.branch]
         centres, widths = self.landmarks()
         sharp = self.emission.edges.isfinite() & (self.emission.noise == 0)[..., None]
-        bounds = (
-            torch.where(sharp, coordinates.place(self.emission.edges.detach()), torch.nan).flatten(1).cpu().numpy()
-        )
+        bounds = torch.where(sharp, coordinates.place(self.emission.edges.detach()), torch.nan).flatten(1).cpu().numpy()
         jumps = [np.unique(row[~np.isnan(row)].clip(*coordinates.limits)) for row in bounds]
         found = self._profiles(centres, widths, posterior)
         if max(map(len, jumps)) > MAX_PANELS // 2:
@@ -114,6 +113,13 @@ class TransitionRule(MeshRule):
             len(slots), *own.shape[1:-1], -1
         )
         return transposed.index_copy(0, chosen, torch.cat([masses, transposed[chosen][..., -2:]], dim=-1))
+
+    def unresolved(self, masses: Tensor) -> Tensor:
+        """A tip's posterior should move with its sharp bounds, which it cannot do on a mesh that stays."""
+        emission, found = self.emission, super().unresolved(masses)
+        sharp = emission.edges.isfinite().any(-1) & (emission.noise == 0)
+        stuck = sharp.reshape(len(sharp), -1).any(0) & has_gradient(emission.edges)
+        return found.masked_fill(stuck, torch.inf)
 
     def _integrate(self, slots: Ints, own: Tensor, which: np.ndarray) -> Tensor:
         if not which.any():
