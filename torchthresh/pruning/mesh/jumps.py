@@ -90,13 +90,13 @@ class JumpRule(MeshRule):
         return quadrature.interpolation_weights(self.edges[0], self.resolution.order, sides).mean(0)
 
     def unresolved(self, masses: Tensor) -> Tensor:
-        """At a fixed root's value a posterior has a point mass, or a cusp, which no series resolves."""
-        if not isinstance(self.root, Tensor):
-            return super().unresolved(masses)
-        edges, start = self.edges[0].detach(), self.coordinates.inward(self.root.detach())
-        near = (edges[:-1] - edges.diff() <= start) & (start <= edges[1:] + edges.diff())
-        near = torch.nn.functional.pad(near.repeat_interleave(self.resolution.order), (0, 2))
-        return super().unresolved(masses.masked_fill(near, 0.0))
+        """No series resolves the point mass at a fixed root's value. With cusps only a gross misfit counts."""
+        if isinstance(self.root, Tensor):
+            edges, start = self.edges[0].detach(), self.coordinates.inward(self.root.detach())
+            near = (edges[:-1] - edges.diff() <= start) & (start <= edges[1:] + edges.diff())
+            near = torch.nn.functional.pad(near.repeat_interleave(self.resolution.order), (0, 2))
+            masses = masses.masked_fill(near, 0.0)
+        return super().unresolved(masses) / (1e3 if self._endless else 1.0)
 
     def _mesh(self, posterior: bool) -> Tensor:
         limits, fineness, bounds = self.coordinates.limits, self.resolution.fineness, self.emission.edges
