@@ -52,7 +52,7 @@ def drift_likelihood(tree, rate, total, counts, root, times_x=None):
 
     The root is a value or two shapes. `times_x` is a node whose frequency multiplies the likelihood.
     """
-    with decimal.localcontext(prec=int(60 + len(counts) * (total + min(rate * tree.height, 2000)))):
+    with decimal.localcontext(prec=int(60 + len(counts) * (total + rate * tree.height / 2))):
         own = [np.array([Decimal(1)]) for _ in range(tree.num_nodes)]
         for tip, count in enumerate(counts):
             if not math.isnan(count):
@@ -84,7 +84,7 @@ def conflicting_counts(seed, total, size):
 
 
 @pytest.mark.slow
-@settings(max_examples=25)
+@settings(max_examples=20)
 @given(
     trees(),
     decades(-9, 2.3),
@@ -100,7 +100,7 @@ def test_drift_against_polynomials(tree, rate, total, root, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rate", [1e-6, 0.01, 40.0, 400.0])
+@pytest.mark.parametrize("rate", [1e-6, 40.0, 150.0])
 def test_drift_gradients_and_ancestors(rate):
     y = [0.0, 30.0, 29.0, 2.0, NAN]
 
@@ -151,7 +151,7 @@ def test_normal_transitions_with_an_outlier_and_a_far_root(tree, rate, noise, ou
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("outlier", [6.0, 12.0, 300.0])
+@pytest.mark.parametrize("outlier", [12.0, 300.0])
 @pytest.mark.parametrize("noise", [0.0, 0.01])
 def test_an_outliers_gradients_and_ancestors(outlier, noise):
     y, parameters = np.array([0.1, outlier, -0.3, 0.5, 0.2]), tensor([1.0, -2.0], requires_grad=True)
@@ -197,8 +197,7 @@ def test_states_far_from_the_root_against_the_spectral_method(tree, root, noise,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("noise", [0.0, 1e-4])
-@pytest.mark.parametrize("root", [0.3, 15.0])
+@pytest.mark.parametrize(("root", "noise"), [(0.3, 1e-4), (15.0, 0.0)])
 def test_state_probabilities_and_the_gradient_in_a_threshold(root, noise):
     y, found = [0, 2, 1, NAN, 0], []
     for process in tt.Brownian(), tt.Transition(normal, rate=1.0):

@@ -54,10 +54,9 @@ class LeapPruning(AdaptivePruning):
         super().__init__(parents, moves, emission, root, coordinates, self._leaps, tolerance, depth)
         self._size, self._activity, self._endless = jump_size, activity * lengths, endless
         self._table_of = self.index((2 * (np.cumsum(moves) - 1)).tolist())
-        self._sizes = (
-            math.log(_LEAST_HOLE * coordinates.scale),
-            max(map(abs, coordinates.limits)) + 2 + math.log(coordinates.scale),
-        )
+        # Tables are in the logarithm of a sum's size plus this. Only endless jumps have a density that is rough at 0.
+        self._offset = _LEAST_HOLE * coordinates.scale / 100 if endless else jump_size
+        self._sizes = math.log(self._offset), max(map(abs, coordinates.limits)) + 2 + math.log(coordinates.scale)
         self._tables = self._tabulate(log_increment, lengths[lengths > 0]) if moves.any() else None
         self._marks = landmarks(emission, coordinates)[0]
         self._below: dict[int, list[int]] = {}
@@ -69,7 +68,7 @@ class LeapPruning(AdaptivePruning):
     def log_density(self, sizes: Tensor, nodes: Tensor) -> Tensor:
         assert self._tables is not None
         sizes, nodes = torch.broadcast_tensors(sizes, nodes)
-        u = sizes.abs().clamp(min=1e-300).log().clamp(*self._sizes)
+        u = (sizes.abs() + self._offset).log().clamp(max=self._sizes[1])
         which = self._table_of[nodes].flatten() + (sizes > 0).flatten()
         return self._tables.at(which, u.reshape(-1, 1)).values.view(sizes.shape)
 
@@ -115,11 +114,13 @@ class LeapPruning(AdaptivePruning):
         return _Leaps(self.coordinates.outward(z), self._size, lambda sizes: self.log_density(sizes, nodes))
 
     def _tabulate(self, log_increment: Callable[[Tensor, Tensor], Tensor], lengths: Tensor) -> Curve:
-        """For each branch a curve for sums below 0, and one for those above, in the logarithm of their size."""
+        """For each branch a curve for sums below 0, and one for those above."""
 
         def evaluate(owner: Tensor, u: Tensor) -> Logs:
             parts = [
-                log_increment(some.exp() * (2 * (whose[:, None] % 2) - 1), lengths[whose[:, None] // 2])
+                log_increment(
+                    (some.exp() - self._offset) * (2 * (whose[:, None] % 2) - 1), lengths[whose[:, None] // 2]
+                )
                 for whose, some in zip(owner.split(200), u.split(200), strict=True)
             ]
             return Logs.exact(torch.cat(parts))
