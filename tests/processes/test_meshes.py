@@ -10,7 +10,7 @@ from decimal import Decimal
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from oracles import FIVE, NAN, THREE, close, covariance, tensor, trees
 from scipy import optimize, special, stats
@@ -220,6 +220,7 @@ HEAVY = {
 @pytest.mark.slow
 @settings(max_examples=12)
 @given(st.sampled_from(list(HEAVY)), decades(-4, 2), decades(-1, 3), decades(-4, 0))
+@example("thirty", 0.02354, 59.18, 3.16e-4)  # A faint second peak, far out in the inner branch's tail.
 def test_heavy_tails_with_an_outlier(name, scale, outlier, short):
     tree, (function, law) = tt.Tree.from_newick(f"((a:{short},b:0.6):0.5,c:0.8);"), HEAVY[name]
     inner, a, b, c = (law(t, scale) for t in (0.5, short, 0.6, 0.8))

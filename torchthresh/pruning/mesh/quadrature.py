@@ -16,6 +16,11 @@ LogDensity = Callable[[Tensor, Tensor], Tensor]
 """Takes `[rows, columns]` values of `z`, and for each row the index of its density."""
 
 
+def screened(order: int) -> float:
+    """How far below 0 the logarithm of a density must be for it to be left out."""
+    return 10.0 + 10.0 * order
+
+
 def mesh_points(edges: Tensor, order: int) -> Tensor:
     return torch.cat([gauss(edges, order)[0].flatten(-2), edges[..., [0, -1]]], dim=-1)
 
@@ -41,7 +46,7 @@ def product_weights(edges: Tensor, order: int, cuts: Tensor, log_density: LogDen
     With `screen`, stretches where a density is negligible at both ends are left out. What counts as negligible depends
     on the order, so that two orders disagree if it was not.
     """
-    negligible = 10.0 + 10.0 * order
+    negligible = screened(order)
     meshes, count, panels = *cuts.shape[:2], edges.shape[1] - 1
     all_edges = edges[:, None].expand(-1, count, -1)
     ends = (

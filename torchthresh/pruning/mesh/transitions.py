@@ -142,7 +142,10 @@ class TransitionRule(MeshRule):
         tails = laws.log_tails(coordinates, self._transition(starts.reshape(-1, 1), nodes.reshape(-1, 1)), starts)[0]
         weights = quadrature.with_tails(weights, tails.exp())
         chosen = self.index(np.flatnonzero(which))
-        carried = own[chosen].reshape(len(slots), -1, own.shape[-1]) @ weights.mT
+        below = own[chosen].reshape(len(slots), -1, own.shape[-1])
+        # Add about the most that the screened tails could. If that matters, two orders will disagree.
+        unseen = below.detach().abs().amax(-1, keepdim=True) * math.exp(-quadrature.screened(self.resolution.order))
+        carried = below @ weights.mT + unseen
         return own.index_copy(0, chosen, carried.view(len(slots), *own.shape[1:]))
 
     def _density(self, slots: Ints, x: Tensor, wanted: Tensor) -> Tensor:
