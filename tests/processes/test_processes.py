@@ -415,13 +415,11 @@ def test_error_estimates_track_the_error():
     assert 0.5 < own.error_estimate([1, 0, 1]) / abs(own.log_prob([1, 0, 1]) - exact) < 2
 
 
-def test_jumps_that_rounding_would_swamp_are_reported(method):
-    tree = tt.simulate_tree(50, seed=1)
-    with pytest.warns(tt.AccuracyWarning):
-        value = tt.PhyloThreshold(tree, tt.GaussianJumps(1e-3, 0.01), root_mean=20.0, method=method).log_prob(
-            torch.zeros(50)
-        )
-    assert value == -math.inf
+def test_jumps_that_rounding_would_swamp_get_their_value(method):
+    """With jumps too small to matter, the tilted Brownian value is the answer."""
+    tree, y = tt.simulate_tree(50, seed=1), torch.zeros(50, dtype=torch.float64)
+    value = tt.PhyloThreshold(tree, tt.GaussianJumps(1e-3, 1e-4), root_mean=20.0, method=method).log_prob(y)
+    close(value, tt.PhyloThreshold(tree, root_mean=20.0).log_prob(y), 2e-6)
 
 
 WILD = {
@@ -449,12 +447,11 @@ def test_no_value_raises_without_validation(case):
 
 
 @pytest.mark.slow
-def test_a_faint_brownian_part_is_right_or_reported():
+def test_a_faint_brownian_part_is_right():
     tree = tt.simulate_tree(30, seed=1)
     y = tt.PhyloThreshold(tree).sample()
     pure = tt.PhyloThreshold(tree, tt.GaussianJumps(3.0, 1.0, 0.0), root_mean=0.3).log_prob(y)
     faint = tt.PhyloThreshold(tree, tt.GaussianJumps(3.0, 1.0, tensor([1e-6, 4e-6])), root_mean=0.3).log_prob(y)
     # The Brownian part's effect goes as the square root of its rate.
     close(2 * faint[0] - faint[1], pure, 1e-4)
-    with pytest.warns(tt.AccuracyWarning, match="set rate to 0"):
-        assert tt.PhyloThreshold(tree, tt.GaussianJumps(3.0, 1.0, 1e-12), root_mean=0.3).log_prob(y) == -math.inf
+    close(tt.PhyloThreshold(tree, tt.GaussianJumps(3.0, 1.0, 1e-14), root_mean=0.3).log_prob(y), pure, 1e-5)

@@ -28,8 +28,7 @@ class Report:
         if self.swamped().any():
             warn(
                 "The likelihood is out of reach at these parameters, and is taken as 0. "
-                "Check the scale of rate, root_mean, root_variance, offset and thresholds. "
-                "For jumps with almost no Brownian part, set rate to 0.",
+                "Check the scale of rate, root_mean, root_variance, offset and thresholds.",
                 AccuracyWarning,
             )
         if self.blur > self.task.tolerance:
