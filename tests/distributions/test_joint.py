@@ -283,7 +283,7 @@ def test_tips_at_distance_zero():
 def test_what_is_too_large_is_refused():
     tree = tt.simulate_tree(200, 1)
     options = {"correlation": torch.eye(6)}
-    with pytest.raises(ValueError, match="6 liabilities on 200 tips.*Use correlations"):
+    with pytest.raises(ValueError, match=r"6 liabilities on 200 tips.*Use correlations"):
         tt.PhyloMultiThreshold(tree, **options).log_prob(torch.zeros(6, 200))
     with pytest.warns(tt.AccuracyWarning, match="Use correlations"):
         assert tt.PhyloMultiThreshold(tree, **options, validate_args=False).log_prob(torch.zeros(6, 200)) == -math.inf
@@ -336,6 +336,7 @@ def test_bad_arguments_are_named(options, y, message):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*too large a grid")
 def test_nuts_with_an_lkj_prior_matches_quadrature():
     tree = tt.simulate_tree(8, 1)
     y, rough = tensor([[1, 1, 0, 0, 1, 0, 1, 0], [1, 1, 0, 0, 1, 0, 0, 0]]), tt.Spectral(1e-2)

@@ -10,7 +10,7 @@ from torch.distributions import Normal
 
 from torchthresh.arguments import broadcast
 from torchthresh.observations.emission import Emission
-from torchthresh.processes import LevyProcess, increments
+from torchthresh.processes import LevyProcess, jump_sums
 from torchthresh.processes.paths import path_sums
 from torchthresh.pruning.mesh.adaptive import AdaptivePruning
 from torchthresh.pruning.mesh.jumps import JumpRule
@@ -72,7 +72,7 @@ class JumpSolver(MeshSolver):
         )
 
     def _adaptive(self, pick: Picker, attempt: int, depth: float) -> AdaptivePruning | None:
-        if (part := self._part(pick)) is None or not increments.has_increments(part.process):
+        if (part := self._part(pick)) is None or not jump_sums.has_increments(part.process):
             return None
         emission = part.emission.map(lambda each, _: each.expand(self.tree.num_tips, *each.shape[1:]))
         exact, blur = ~emission.point.isnan() & (emission.noise == 0), _BLUR * part.size
@@ -96,9 +96,9 @@ class JumpSolver(MeshSolver):
             emission,
             part.root,
             coordinates._replace(limits=(-float(reach), float(reach))),
-            partial(increments.log_increment, part.process, **part.parameters),
+            partial(jump_sums.log_increment, part.process, **part.parameters),
             part.size,
-            2 / part.parameters["kappa"] if endless else increments.total_rate(part.process, **part.parameters),
+            2 / part.parameters["kappa"] if endless else jump_sums.total_rate(part.process, **part.parameters),
             endless,
             self.tolerance,
             depth,

@@ -134,7 +134,7 @@ class Analysis:
         boxes, origin = self.boxes, len(self.anchor) - 1
         shared = np.flatnonzero(observed & (self.anchor != origin) & (boxes.choices != boxes.choices[self.anchor]))
         for v, holder in zip(shared, self.anchor[shared], strict=True):
-            opposite = np.all(self.maps[v][:, None] == -self.maps[holder], axis=2)
+            opposite = np.asarray(np.all(self.maps[v][:, None] == -self.maps[holder], axis=2))
             apart = opposite & (boxes.lower[v][:, None] + boxes.lower[holder] >= 0)
             if apart.any():
                 self.conflict = np.array([v, holder])
