@@ -234,6 +234,7 @@ def test_the_gradient_is_the_same_when_messages_are_made_again(monkeypatch):
 
     expected = gradient()
     monkeypatch.setattr("torchthresh.pruning.spectral.joint.rule._KEPT_POINTS", 0)
+    monkeypatch.setattr("torchthresh.pruning.spectral.joint.rule.LARGE_TIP", 0)
     close(gradient(), expected, 1e-12)
 
 

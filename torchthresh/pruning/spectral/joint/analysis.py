@@ -104,7 +104,7 @@ class Analysis:
         """Each slot's half-width, in its own scale, and the points that it needs: 0 if it needs no message."""
         task, variance = self.task, self.variance.T.copy()
         resistance = self.resistance(task.posterior)
-        live = (resistance < np.inf).any(axis=1)
+        live = resistance.min(axis=1) < np.inf
         if task.posterior and (stem := self._stem_for_window()) is not None:
             variance[:, -2] = stem.clip(max=variance[:, -2])
         spread = prior_spreads(task.topology.parent, variance, self._scales)[1]

@@ -15,8 +15,12 @@ from torchthresh.pruning.spectral.plan.grids import LEAST_SLOPE
 from torchthresh.pruning.spectral.problem import Packed
 from torchthresh.pruning.spectral.report import Report
 
-MOST_POINTS, LARGEST_GRID = 5 * 2**26, 3 * 2**23
-"""In one problem, and in one of its grids. With a gradient they keep memory under 4 GB."""
+LARGE_TIP = 2**15
+"""A tip's message of this many points is made when it is needed, rather than kept."""
+# The points that one problem may keep, and have in one grid. With a gradient they hold memory under 4 GB.
+_MOST_KEPT, _LARGEST_GRID = 2**27, 2**24
+# The points that it may work through: some seconds' worth on a small tree, and a minute or two on a large one.
+_FEWEST_WORKED, _WORKED_A_SLOT, _MOST_WORKED = 2**25, 2**18, 2**29
 _POINTS_AT_ONCE = 2**22
 _WORST_BLUR = 0.1
 
@@ -114,7 +118,7 @@ class Planner:
     def _economise(self, exact: Analysis) -> tuple[Analysis, Floats, Ints] | None:
         """If the grids do not fit, close the gaps between tips that are all but identical, as for one liability."""
         half_width, wanted = exact.grids()
-        if _fits(size := _sizes(wanted)):
+        if _fits(exact, half_width, size := _sizes(wanted)):
             return exact, half_width, size
         tree, variance = self.task.topology, exact.variance.max(axis=1)
         sharpest = exact.resistance(self.task.posterior).min(axis=1)
@@ -135,7 +139,7 @@ class Planner:
                 if error > _WORST_BLUR or len(analysis.conflict) or analysis.unsupported:
                     break
                 half_width, points = analysis.grids()
-                if _fits(size := _sizes(points)):
+                if _fits(analysis, half_width, size := _sizes(points)):
                     if error > self.report.blur:
                         self.report.blur, self.report.blurred = error, tree.names(np.flatnonzero(closed))
                     return analysis, half_width, size
@@ -165,8 +169,18 @@ def _points(size: np.ndarray) -> Floats:
     return size.prod(axis=-1, dtype=np.float64)
 
 
-def _fits(size: Ints) -> bool:
-    return bool(_points(size).sum() <= MOST_POINTS and _points(size).max() <= LARGEST_GRID)
+def _bandwidths(analysis: Analysis, half_width: Floats, size: Ints) -> Ints:
+    variance = conditional_variances(analysis.boxes.covariance)
+    points = np.sqrt(8 * (analysis.task.cutoff + 2) / variance) * half_width / math.pi
+    return np.minimum(size, _sizes(np.maximum(points, 1.0)))
+
+
+def _fits(analysis: Analysis, half_width: Floats, size: Ints) -> bool:
+    sent = _points(_bandwidths(analysis, half_width, size))
+    grids = np.where(analysis.is_tip, sent, _points(size))
+    worked = min(_FEWEST_WORKED + _WORKED_A_SLOT * len(size), _MOST_WORKED)
+    kept = sent[~analysis.is_tip | (sent < LARGE_TIP)].sum()
+    return bool(grids.max() <= _LARGEST_GRID and grids[~analysis.is_tip].sum() <= worked and kept <= _MOST_KEPT)
 
 
 def _restate(analysis: Analysis, half_width: Floats, size: Ints) -> Grids:
@@ -181,9 +195,6 @@ def _restate(analysis: Analysis, half_width: Floats, size: Ints) -> Grids:
     stretch = np.where(carries, radians[:, :, None] * radians[:, None, :], 0.0)
     covariance, slope = boxes.covariance * stretch, np.where(live[:, None], tilt.slope / radians, 0.0)
     pulls = np.where(np.abs(tilt.pulls / radians) >= LEAST_SLOPE, tilt.pulls / radians, LEAST_SLOPE)
-    bandwidth = np.minimum(
-        size, _sizes(np.sqrt(8 * (task.cutoff + 2) / conditional_variances(np.nan_to_num(covariance))))
-    )
 
     centre = np.einsum("vij,vj->vi", analysis.maps, tilt.shift)
     columns = [tree.branch[:, None] * count * count + np.arange(count * count)]
@@ -203,7 +214,7 @@ def _restate(analysis: Analysis, half_width: Floats, size: Ints) -> Grids:
     return Grids(
         kind=kind,
         size=size,
-        bandwidth=np.where(live[:, None], np.maximum(bandwidth, SIZES[0]), size),
+        bandwidth=_bandwidths(analysis, half_width, size),
         covariance=covariance,
         slope=slope,
         pulls=pulls,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from torchthresh.pruning import passes
 from torchthresh.pruning.passes import Inside, Visit
 from torchthresh.pruning.schedule import Kind, Step, ragged_schedule
 from torchthresh.pruning.spectral.joint import series
-from torchthresh.pruning.spectral.joint.planner import Plan
+from torchthresh.pruning.spectral.joint.planner import LARGE_TIP, Plan
 from torchthresh.pruning.spectral.joint.shelf import Shelf
 from torchthresh.pruning.spectral.report import Report
 from torchthresh.pruning.spectral.tensor import series as one_axis
@@ -81,14 +82,19 @@ class JointRule:
         self._keeps_values &= keep_trail
         keep = keep_trail and not self._keeps_values
         self._from_children = Shelf(self.schedule.from_children, sizes, keep, self._device)
-        return passes.inside(self, keep_trail, self._from_children)
+        inside = passes.inside(self, keep_trail, self._from_children)
+        if not keep_trail:
+            self._from_children.clear()
+        return inside
 
     def up(self, step: Step, from_children: Tensor | None) -> tuple[Tensor, Tensor, Memo]:
-        sent, count = self._sent_sizes[step.slots.start], self._dimensions
+        sent = self._sent_sizes[step.slots.start]
         if from_children is None:
-            boxes = self.boxes(step, sent)
-            mass = (boxes.masses * self._log_heights[step.slots].exp()).prod(1)
-            return boxes.times(self._branch(step, sent, None), range(count)), mass, Memo(mass)
+            mass = (self.boxes(step, sent).masses * self._log_heights[step.slots].exp()).prod(1)
+            if self.taped or math.prod(sent) < LARGE_TIP:
+                return self._tip_messages(step), mass, Memo(mass)
+            self._from_children.makers[step.up.start] = partial(self._tip_messages, step)
+            return mass.new_zeros(()).expand(len(mass), *series.shape_of(sent)), mass, Memo(mass)
         if step.kind == Kind.ORIGIN:
             value = series.total(from_children)
             return from_children, value, Memo(value)
@@ -130,6 +136,8 @@ class JointRule:
         for visit in passes.outside(self, inside.trail, Shelf(self.schedule.from_parents, sizes, False, self._device)):
             overlaps.append(series.constant_term(visit.from_parents).abs())
             yield visit
+        self._from_children.clear()
+        self.children = None
         worst = torch.zeros_like(self._constant).scatter_reduce(0, self._row, torch.cat(overlaps[::-1]), "amax")
         report.amplification[self.plan.rows] = worst.cpu().numpy()
 
@@ -141,7 +149,8 @@ class JointRule:
         for step, from_parents, to_parents, outside, _ in self.visits(inside, report):
             if step.kind == Kind.ORIGIN:
                 continue
-            size = series.size_of(to_parents)
+            size, maker = series.size_of(to_parents), self._from_children.makers.get(step.up.start)
+            to_parents = to_parents if maker is None else maker()
             moments = _moments(from_parents.conj() * to_parents, size)
             for first in range(count):
                 drift[step.slots, first] = _moment(moments, first).imag
@@ -158,6 +167,10 @@ class JointRule:
 
     def tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self._device)
+
+    def _tip_messages(self, step: Step) -> Tensor:
+        sent = self._sent_sizes[step.slots.start]
+        return self.boxes(step, sent).times(self._branch(step, sent, None), range(self._dimensions))
 
     def _by_bounds(self, boxes: series.Boxes, outside: Tensor) -> Tensor:
         """`[slots, 2, D]` The gradient in the lower and the upper bounds."""

@@ -6,6 +6,7 @@ highest frequency along each axis is not used.
 
 import itertools
 from collections.abc import Sequence
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -27,10 +28,15 @@ def size_of(coefficients: Tensor) -> Size:
 
 def frequencies(size: Size, device: torch.device) -> list[Tensor]:
     """Whole numbers for each axis, shaped to broadcast with a batch of series."""
+    return [torch.from_numpy(k).to(device) for k in _frequencies(size)]
+
+
+@lru_cache(maxsize=256)
+def _frequencies(size: Size) -> list[np.ndarray]:
     found = []
     for axis, (points, length) in enumerate(zip(size, shape_of(size), strict=True)):
-        k = torch.arange(length, device=device)
-        found.append(torch.where(k > points // 2, k - points, k).view(-1, *[1] * (len(size) - 1 - axis)))
+        k = np.arange(length)
+        found.append(np.where(k > points // 2, k - points, k).reshape(-1, *[1] * (len(size) - 1 - axis)))
     return found
 
 
@@ -98,8 +104,11 @@ class Boxes:
                 )
                 for row in range(len(size))
             ]
-        self._k = torch.arange(-self._limit, self._limit + 1, dtype=torch.float64, device=slope.device)
-        self._spectra = series.box(slope[..., None], lower[..., None], upper[..., None], self._k)
+
+    @cached_property
+    def _spectra(self) -> Tensor:
+        k = torch.arange(-self._limit, self._limit + 1, dtype=torch.float64, device=self.slope.device)
+        return series.box(self.slope[..., None], self.lower[..., None], self.upper[..., None], k)
 
     def factor(self, row: int) -> Tensor:
         """One factor's coefficients, scaled to mean 1."""

@@ -1,5 +1,7 @@
 """Where series of many sizes wait between the step that writes them and the step that reads them."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -22,6 +24,8 @@ class Shelf:
         self._wanted = np.bincount(links.sources, minlength=links.capacity)
         self._written: dict[int, Tensor] = {}
         self._unread: dict[int, int] = {}
+        self.makers: dict[int, Callable[[], Tensor]] = {}
+        """By where they were written: messages that are made anew for each read, since they are large and cheap."""
 
     def write(self, where: slice, messages: Tensor) -> Tensor:
         self._owner[where] = where.start
@@ -35,7 +39,8 @@ class Shelf:
             result.view(len(sources), -1)[self._index(np.flatnonzero(sources == ONE)), 0] = 1.0
         owners = self._owner[sources]
         for owner in np.unique(owners[sources >= RESERVED]).tolist():
-            places, messages = np.flatnonzero(owners == owner), self._written[owner]
+            places = np.flatnonzero(owners == owner)
+            messages = self.makers[owner]() if owner in self.makers else self._written[owner]
             into, rows = self._index(places), self._index(sources[places] - owner)
             for part in series.shared_parts(series.size_of(messages), size):
                 result[into, *part] = messages[rows, *part]
@@ -44,8 +49,12 @@ class Shelf:
                 del self._written[owner]
         return result
 
+    def clear(self) -> None:
+        """The makers refer to their rule, so without this the messages would wait for the garbage collector."""
+        self.makers, self._written = {}, {}
+
     def _index(self, rows: np.ndarray) -> slice | Tensor:
         """A slice where one will do, which saves a copy."""
-        if (np.diff(rows) == 1).all():
+        if len(rows) == 1 or (rows[1:] - rows[:-1] == 1).all():
             return slice(int(rows[0]), int(rows[-1]) + 1)
         return torch.from_numpy(rows).to(self._device)
