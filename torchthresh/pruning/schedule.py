@@ -72,7 +72,20 @@ def ragged_schedule(
     """For messages that are each one block, of a numbered `shape`. A slot that has no `cost` is left out."""
     kind, cost = kind.ravel(), cost.ravel()
     classes, label = np.unique(shape.ravel() * len(Kind) + kind, return_inverse=True)
-    return _linked(left, right, kind, np.minimum(cost, 1), *_group(parent, cost, label, len(classes), max_cost))
+    order, ends = _group(parent, cost, label, len(classes), max_cost)
+    return _linked(left, right, kind, np.minimum(cost, 1), *_tips_just_in_time(parent, kind, order, ends))
+
+
+def _tips_just_in_time(parent: Ints, kind: Ints, order: Ints, ends: Ints) -> tuple[Ints, Ints]:
+    """Move each step of tips to just before the first that reads it, so that few messages wait in either pass."""
+    lengths = np.diff(ends, prepend=0)
+    step = np.zeros(len(kind), dtype=np.int64)
+    step[order] = np.repeat(np.arange(len(ends)), lengths)
+    slot = order % len(parent)
+    first_reader = np.minimum.reduceat(step[order - slot + parent[slot]], ends - lengths)
+    turn = np.where(kind[order[ends - 1]] == Kind.TIP, first_reader - 0.5, np.arange(len(ends)))
+    rank = np.argsort(turn, kind="stable")
+    return order[np.argsort(np.argsort(rank)[step[order]], kind="stable")], np.cumsum(lengths[rank])
 
 
 def _linked(left: Ints, right: Ints, kind: Ints, blocks: Ints, order: Ints, ends: Ints) -> Schedule:
