@@ -267,6 +267,31 @@ def test_cuda_agrees_with_the_cpu(case):
     close(*(torch.autograd.grad(SCORES[case](point), point)[0].cpu() for point in points))
 
 
+def test_transforms_and_tracing():
+    def score(r):
+        return tt.PhyloMultiThreshold(THREE, correlation=matrix(r), validate_args=False).log_prob(
+            [[1, 0, 1], [1, 1, 0]]
+        )
+
+    points = tensor([0.2, 0.8], requires_grad=True)
+    close(torch.func.vmap(torch.func.grad(score))(points), torch.autograd.grad(score(points).sum(), points)[0], 1e-9)
+    close(torch.func.hessian(score)(points[0]), torch.autograd.functional.hessian(score, points[0]), 1e-9)
+    with pyro.util.ignore_jit_warnings():
+        close(torch.jit.trace(score, points[0], check_trace=False)(points[1]), score(points[1]), 1e-9)
+
+
+def test_averages_over_draws_and_over_trees_keep_the_traits_apart():
+    y, models = (
+        tensor([[1, 1, 1], [0, 0, 1]]),
+        [tt.PhyloMultiThreshold(THREE, correlation=matrix(r)) for r in (0.1, 0.7)],
+    )
+    found = tt.average_ancestral(tt.PhyloMultiThreshold(THREE, correlation=matrix(tensor([0.1, 0.7]))), y)
+    close(found.state_probs, sum(each.ancestral(y).state_probs for each in models) / 2)
+    mixture = tt.PhyloMixture(models)
+    close(mixture.log_prob(y).exp(), sum(each.log_prob(y).exp() for each in models) / 2)
+    assert mixture.sample((4,)).shape == (4, *mixture.event_shape) == (4, 2, 3)
+
+
 def test_tips_at_distance_zero():
     tree = tt.Tree.from_newick("((a:0,b:0):1,c:1);")
     assert tt.PhyloMultiThreshold(tree, correlation=matrix(0.5)).log_prob([[1, 1, 0], [1, 0, 0]]) == -math.inf

@@ -39,9 +39,12 @@ class PhyloMixture(PhyloDistribution):
                 raise ValueError(
                     f"components 0 and {number} differ in their tips, or in their order. read_trees gives one order."
                 )
+        if len({each.event_shape for each in self.components}) > 1:
+            raise ValueError("components must all have the same number of traits.")
         super().__init__(self.components[0].tree, [each._sources for each in self.components], validate_args)
+        self._event_shape = self.components[0].event_shape
 
-    @constraints.dependent_property(event_dim=1)
+    @constraints.dependent_property
     def support(self) -> constraints.Constraint:
         return self.components[0].support
 
@@ -64,7 +67,9 @@ class PhyloMixture(PhyloDistribution):
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         draws = self.components[0].expand(self.batch_shape).sample(sample_shape)
         for count, each in enumerate(self.components[1:], start=2):
-            chosen = torch.rand((*draws.shape[:-1], 1), device=draws.device) < 1 / count
+            chosen = (
+                torch.rand((*sample_shape, *self.batch_shape, *[1] * self.event_dim), device=draws.device) < 1 / count
+            )
             draws = (
                 torch.where(chosen, each.expand(self.batch_shape).sample(sample_shape), draws)
                 if chosen.any()
@@ -85,6 +90,10 @@ class PhyloMixture(PhyloDistribution):
         """
         import pandas as pd
 
+        if self.event_dim > 1:
+            raise ValueError(
+                "ancestral_by_clade takes one trait. For several over a sample of trees, use correlations."
+            )
         y = in_tip_order("y", y, self.tree)
         posteriors = [each.ancestral(y) for each in self.components]
         weights = self._stacked([each.log_likelihood for each in posteriors]).double().softmax(-1)

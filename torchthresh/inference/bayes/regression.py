@@ -86,7 +86,7 @@ class RegressionPosterior:
         posterior = data.ancestral(self.model.distribution(sites))
         if data.slopes:
             posterior._by(PredictorSolver(posterior._solver, Predictor.of(data.tree, data.linear_predictor(sites))))
-        return averaged(posterior, data.tree.num_nodes)
+        return averaged(posterior)
 
     def to_arviz(self) -> Any:
         """With each tip's leave-one-out log probability as the pointwise log-likelihood."""

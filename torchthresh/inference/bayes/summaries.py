@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchthresh.arguments import Placement
+from torchthresh.distributions.joint import JointDistribution
 from torchthresh.inference.data import observed_tips
 from torchthresh.tree.matching import in_tip_order
 
@@ -15,7 +16,7 @@ class AveragedAncestors(NamedTuple):
     """Posteriors that allow for the uncertainty of the parameters. A field is None if the model has no such thing."""
 
     mean: Tensor | None
-    """`[num_nodes]`"""
+    """`[num_nodes]` Like the others, it starts with a dimension of traits for `PhyloMultiThreshold`."""
     variance: Tensor | None
     state_probs: Tensor | None
     """`[num_nodes, num_states]` At a missing tip, this is the prediction."""
@@ -28,18 +29,22 @@ def average_ancestral(distribution: Any, y: Any) -> AveragedAncestors:
     draws = mcmc.get_samples()
     average_ancestral(PhyloThreshold(tree, root_mean=draws["root"]), y).state_probs
     """
-    return averaged(distribution.ancestral(y), distribution.tree.num_nodes)
+    return averaged(distribution.ancestral(y))
 
 
-def averaged(posterior: Any, count: int) -> AveragedAncestors:
-    """`count` is the number of nodes."""
+def averaged(posterior: Any) -> AveragedAncestors:
+    batch = posterior.log_likelihood.dim()
+
+    def by_draw(values: Tensor) -> Tensor:
+        return values.reshape(-1, *values.shape[batch:])
+
     mean = variance = probs = None
     if hasattr(posterior, "variance"):
-        means = posterior.mean.reshape(-1, count)
+        means = by_draw(posterior.mean)
         mean = means.mean(0)
-        variance = posterior.variance.reshape(-1, count).mean(0) + means.var(0, correction=0)
+        variance = by_draw(posterior.variance).mean(0) + means.var(0, correction=0)
     if hasattr(posterior, "state_probs"):
-        probs = posterior.state_probs.reshape(-1, *posterior.state_probs.shape[-2:]).mean(0)
+        probs = by_draw(posterior.state_probs).mean(0)
     return AveragedAncestors(mean, variance, probs)
 
 
@@ -62,6 +67,10 @@ def to_arviz(samples: Mapping[str, Tensor], distribution: Any, y: Any, name: str
         raise ValueError(
             f"samples and distribution must both start with [chains, draws], not {sorted(shapes)} and "
             f"{tuple(distribution.batch_shape)}. Use get_samples(group_by_chain=True)."
+        )
+    if isinstance(distribution, JointDistribution):
+        raise ValueError(
+            f"{type(distribution).__name__} has no leave-one-out values. Give the samples to ArviZ itself."
         )
     y = in_tip_order("y", y, distribution.tree)
     values = Placement.of([y]).tips("y", y, distribution.tree, rows=True).cpu()

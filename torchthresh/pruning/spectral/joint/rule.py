@@ -54,7 +54,7 @@ class JointRule:
             self._sizes[step.slots.start] = tuple(sizes[own[0]].tolist())
             self._sent_sizes[step.slots.start] = tuple(grids.bandwidth.reshape(-1, count)[own].max(axis=0).tolist())
         self._row, self._constant = self.tensor(self.row), self.tensor(grids.constant)
-        self._columns = self.tensor(self.row[:, None] * free.shape[1] + grids.columns[self.row, self.slot])
+        self._columns = self.tensor(self.row[:, None] * int(free.shape[1]) + grids.columns[self.row, self.slot])
         self._rates, self._covariance, self._slope, self._pulls, self._lower, self._upper = (
             self.tensor(part[self.row, self.slot])
             for part in (grids.rates, grids.covariance, grids.slope, grids.pulls, grids.lower, grids.upper)
