@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from torchthresh.inference.bayes.summaries import to_arviz as to_arviz
     from torchthresh.inference.ml.correlation import correlate as correlate
     from torchthresh.inference.ml.results import Fit as Fit
+    from torchthresh.inference.pairs.fitting import compare_pair as compare_pair
+    from torchthresh.inference.pairs.fitting import fit_pair as fit_pair
     from torchthresh.io import Traits as Traits
     from torchthresh.io import read_traits as read_traits
     from torchthresh.io import read_tree as read_tree
@@ -73,6 +75,7 @@ _PUBLIC = {
     "inference.api": ["compare", "fit"],
     "inference.bayes.regression": ["RegressionPosterior", "regress"],
     "inference.bayes.probit": ["ProbitRegression"],
+    "inference.pairs.fitting": ["compare_pair", "fit_pair"],
     "inference.ml.results": ["Fit"],
     "inference.bayes.summaries": ["average_ancestral", "to_arviz"],
     "io.ancestors": ["ancestral_table", "to_nexus"],

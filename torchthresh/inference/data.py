@@ -46,6 +46,14 @@ class Data:
         y = self.y[self.observed]
         return y > 0 if self.weighted else y[:, None] == torch.arange(self.num_states, device=y.device)
 
+    @property
+    def weights(self) -> Tensor:
+        """`[num_tips, num_states]` Of a discrete trait."""
+        if self.weighted:
+            return self.y
+        states = self.y[:, None]
+        return (states.isnan() | (states == torch.arange(self.num_states, device=states.device))).to(states)
+
     def score(self, distribution: Any) -> Tensor:
         return distribution.log_prob_weights(self.y) if self.weighted else distribution.log_prob(self.y)
 

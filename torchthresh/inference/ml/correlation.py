@@ -9,6 +9,7 @@ from torch import Tensor
 from torchthresh.distributions import PhyloNormal, PhyloThreshold
 from torchthresh.inference.covariates import prepare
 from torchthresh.inference.data import as_trait
+from torchthresh.inference.ml.family import Null
 from torchthresh.inference.ml.fitting import check_informative, family_of, fit_family
 from torchthresh.inference.ml.liability import LiabilityFamily
 from torchthresh.inference.ml.results import Fit
@@ -51,6 +52,9 @@ class _Correlated(LiabilityFamily):
             validate_args=validate,
         )
 
+    def nulls(self) -> dict[str, Null]:
+        return {"correlation": Null(1, {"correlation": 0.0})}
+
     def spread(self, values: Values) -> float:
         return float(1 - values["correlation"] ** 2) * self.data.tree.height
 
@@ -80,7 +84,8 @@ class _Correlated(LiabilityFamily):
 def correlate(tree: Tree, y: Any, x: Any) -> Fit:
     """Fit a liability and a continuous trait that evolve as correlated Brownian motions, by maximum likelihood.
 
-    The likelihood is that of both traits, and is exact. `.interval("correlation")` gives the profile interval.
+    The likelihood is that of both traits, and is exact. `.interval("correlation")` gives the profile interval, and
+    `.lr_tests()` the test for a correlation of 0.
 
     Args:
         y: A binary or ordered trait, as for `fit`. It is not used at tips where `x` is missing.
@@ -105,6 +110,6 @@ def _warn_if_states(x: Tensor) -> None:
         warn(
             f"x has only the values {listed(distinct.tolist())}, so it looks like a discrete trait, but correlate "
             "takes it as continuous: the correlation is not that of two liabilities. If x is the discrete trait, swap "
-            "y and x. If both are discrete, give x to fit as a covariate.",
+            "y and x. If both are discrete, use fit_pair.",
             DataWarning,
         )

@@ -3,15 +3,25 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
 
 from torchthresh.inference.data import Data
+from torchthresh.inference.ml.optimise import Search
 from torchthresh.inference.models.record import Parameter, Values
+
+
+class Null(NamedTuple):
+    """A model within a family, with `df` fewer parameters."""
+
+    df: int
+    held: dict[str, float] | None = None
+    log_likelihood: float | None = None
+    """Its optimum, if that is known without a search."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +44,39 @@ class Family(ABC):
     def by_differences(self) -> bool:
         """As for `Search`."""
         return False
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """As for `Search`."""
+        bounds = [(0.0, 0.0) if each.name in self.fixed else each.bounds for each in self.parameters]
+        return np.array(bounds, dtype=np.float64)
+
+    def search(self) -> Search:
+        return Search(self.log_likelihood, self.bounds, self.data.y.device, self.by_differences)
+
+    def holding(self, held: dict[str, float]) -> Self:
+        return replace(self, fixed=held)
+
+    def nulls(self) -> dict[str, Null]:
+        """What `Fit.lr_tests` tests."""
+        return {term: Null(len(slopes), dict.fromkeys(slopes, 0.0)) for term, slopes in self.data.terms.items()}
+
+    def doubts(self) -> list[str]:
+        """Reasons to think that the search missed the highest peak."""
+        return []
+
+    def why_on_bound(self, values: Values, name: str) -> str | None:
+        """What it means that this parameter's optimum is on a bound, if there is more to say than that."""
+        return None
+
+    def grouped(self, flat: dict[str, float]) -> dict[str, Any]:
+        """Values as `Fit.params` has them: the root mean first, and the thresholds as one list."""
+        thresholds = [value for name, value in flat.items() if name.startswith("thresholds[")]
+        others = sorted(
+            (item for item in flat.items() if not item[0].startswith("thresholds[")),
+            key=lambda item: item[0] != "root_mean",
+        )
+        return dict[str, Any](others) | ({"thresholds": [0.0, *thresholds]} if thresholds else {})
 
     def same_at(self, start: np.ndarray) -> "Family":
         """A family with the same parameters and, for the shape at this start, the same likelihood at less cost."""

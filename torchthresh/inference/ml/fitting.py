@@ -1,6 +1,7 @@
 """Maximum likelihood for one trait on one tree."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from torchthresh.inference.covariates import prepare, separating, separation
 from torchthresh.inference.data import Data
 from torchthresh.inference.ml.diffusion import Diffusion
 from torchthresh.inference.ml.family import Family
-from torchthresh.inference.ml.markov import Markov
+from torchthresh.inference.ml.markov import HiddenRates, Markov
 from torchthresh.inference.ml.optimise import Optimum
 from torchthresh.inference.ml.results import Fit, summarise
 from torchthresh.inference.ml.search import maximise
-from torchthresh.inference.models import DiffusionModel, MarkovModel, Model, model_named
+from torchthresh.inference.ml.unordered import Unordered
+from torchthresh.inference.models import DiffusionModel, MarkovModel, Model, UnorderedModel, model_named
+from torchthresh.inference.models.chains import HiddenRatesModel
 from torchthresh.messages import collected, listed
 from torchthresh.pruning.methods import Method, Spectral
 from torchthresh.pruning.spectral.likelihood import make_planner
@@ -46,9 +49,11 @@ def fit_one(
         "method": method is not None,
     }
     if unused := [option for option, present in given.items() if present and option not in model.options]:
-        takes = ", ".join(sorted(model.options))
+        takes = ", ".join(sorted(model.options)) or "no options"
         raise ValueError(f"Model {name!r} does not take {' or '.join(unused)}. It takes {takes}.")
     check_informative(data, model)
+    if not model.takes_weights:
+        data = _without_weights(data, name)
     return fit_family(name, family_of(model, data, root, residual, _noise(tip_variance, data), method))
 
 
@@ -60,6 +65,10 @@ def family_of(
     noise: torch.Tensor | float = 0.0,
     method: Method | None = None,
 ) -> Family:
+    if isinstance(model, UnorderedModel):
+        return Unordered(data)
+    if isinstance(model, HiddenRatesModel):
+        return HiddenRates.of(data, model, "flat" if root is None else root)
     if isinstance(model, MarkovModel):
         return Markov(data, model, "flat" if root is None else root)
     assert isinstance(model, DiffusionModel)
@@ -72,10 +81,37 @@ def fit_family(model: str, family: Family) -> Fit:
         name for name in family.data.slopes if names.count(name) > 1 or name in ("rate", "alpha", "beta", "thresholds")
     }:
         raise ValueError(f"Covariate {listed(repeated)} has the name of a parameter of the model. Rename it.")
-    optimum = _root_alone(family) or maximise(family)
+    return summarise(model, *optimum_of(family))
+
+
+def optimum_of(family: Family) -> tuple[Family, Optimum]:
+    """With the family, which may have learnt from the search."""
+    if isinstance(family, Unordered):
+        family, optimum = family.maximised(*family.guess())
+    else:
+        optimum = _root_alone(family) or maximise(family)
     if optimum.value == -math.inf:
         raise ValueError(_why_impossible(family))
-    return summarise(model, family, optimum)
+    return family, optimum
+
+
+def certain_states(data: Data, subject: str) -> Data:
+    """Weights as states. An ambiguous tip becomes missing, with a warning."""
+    if not data.weighted:
+        return data
+    data = data.with_missing((data.y > 0).sum(1) > 1, f"{subject} is ambiguous")
+    return replace(data, y=data.y.argmax(1).to(data.y).where(data.observed, torch.nan))
+
+
+def _without_weights(data: Data, name: str) -> Data:
+    """To drop an ambiguous tip here would give this model less to explain than its rivals in `compare`."""
+    if data.weighted and (doubtful := data.observed & ((data.y.amax(1) != 1) | (data.y.sum(1) != 1))).any():
+        tips = [data.tree.tip_names[tip] for tip in doubtful.nonzero()[:, 0].tolist()]
+        raise ValueError(
+            f"Model {name!r} cannot use the weights of an uncertain tip, such as {listed(tips)}. "
+            "Give states, with NaN for those tips, as Traits.discrete does."
+        )
+    return certain_states(data, "The trait")
 
 
 def check_informative(data: Data, model: Model) -> None:
@@ -95,6 +131,11 @@ def check_informative(data: Data, model: Model) -> None:
     if model.binary and data.num_states != 2:
         raise ValueError(
             f"Model {model.name!r} is for two states, absent and present, but the trait has {data.num_states}."
+        )
+    if isinstance(model, UnorderedModel) and (absent := (~allowed.any(0)).nonzero()[:, 0].tolist()):
+        raise ValueError(
+            f"No tip has state {listed(absent)}, so its root mean has no finite optimum. "
+            "Leave it out of states, and number the others from 0."
         )
     if isinstance(model, DiffusionModel):
         if absent := (~allowed.any(0)).nonzero()[:, 0].tolist():

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
+from torchthresh.inference.ml.costly import CostlyFamily
 from torchthresh.inference.ml.family import Family
+from torchthresh.inference.ml.frugal import crossing
 from torchthresh.inference.ml.optimise import Optimum
-from torchthresh.inference.ml.search import search_for, without_end
+from torchthresh.inference.ml.search import without_end
 from torchthresh.messages import AccuracyWarning, FitWarning, collected, listed, suggestion, warn
 
 if TYPE_CHECKING:
@@ -19,10 +21,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """What `fit` returns.
+    """What `fit` and `fit_pair` return.
 
     Attributes:
-        params: The estimates. For an ordered trait, `thresholds` is a list that starts with the fixed 0.
+        params: The estimates. For an ordered trait, `thresholds` is a list that starts with the fixed 0. For an
+            unordered one, so is `root_mean`. For a pair, each is a list with an entry for each trait.
         std_errors: From the curvature of the log-likelihood. NaN on a bound, or where the data cannot tell parameters
             apart.
         num_observed: The tips with data, which is the sample size in `aicc` and `bic`.
@@ -75,9 +78,11 @@ class Fit:
 
     def estimates(self) -> dict[str, tuple[float, float]]:
         """Each free parameter's estimate and standard error, by the name that `profile` and `interval` take."""
-        flat = {name: (value, self.std_errors[name]) for name, value in self.params.items() if name != "thresholds"}
-        pairs = list(zip(self.params.get("thresholds", ()), self.std_errors.get("thresholds", ()), strict=True))
-        return flat | {f"thresholds[{k}]": pair for k, pair in enumerate(pairs) if k}
+        free, found = {each.name for each in self._family.parameters}, {}
+        for group, values in self.params.items():
+            errors = _flattened(group, self.std_errors[group])
+            found |= {name: (value, errors[name]) for name, value in _flattened(group, values).items() if name in free}
+        return found
 
     def ancestral(self, root: str = "fitted") -> Any:
         """The posterior at every node, at the estimates. With covariates, it includes their linear predictor.
@@ -104,7 +109,8 @@ class Fit:
 
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, not {level!r}.")
-        limits, z = self._family.parameters[self._index(name)].limits, ndtri((1 + level) / 2)
+        parameter, z = self._family.parameters[self._index(name)], ndtri((1 + level) / 2)
+        limits, extremes = parameter.limits, parameter.extremes or parameter.limits
         (estimate, error), span = self.estimates()[name], limits[1] - limits[0]
         step = z * error if 0 < error < math.inf else span / 256 if span < math.inf else abs(estimate) / 20 or 1.0
 
@@ -112,27 +118,59 @@ class Fit:
             drop = self.log_likelihood - self._holding({name: value}, only_near=z * z)
             return math.sqrt(2 * min(max(drop, 0.0), 1e6)) - z
 
-        def end(limit: float, direction: int) -> float:
+        def end(limit: float, extreme: float, direction: int) -> float:
+            if isinstance(self._family, CostlyFamily):
+                return self._costly_end(name, z, limit, extreme, direction)
             inner = estimate
             for doubling in range(14):
                 outer = float(np.clip(estimate + direction * step * 1.1 * 2**doubling, *limits))
                 if outer != inner and excess(outer) > 0:
                     return brentq(excess, inner, outer, xtol=1e-4 * min(step, abs(outer - inner)))
                 inner = outer
-            return limit
+            return extreme
 
-        return end(limits[0], -1), end(limits[1], 1)
+        return end(limits[0], extremes[0], -1), end(limits[1], extremes[1], 1)
 
     def lr_tests(self) -> "pd.DataFrame":
-        """The likelihood-ratio test for dropping each covariate: `statistic`, `df` and `p_value`."""
+        """Likelihood-ratio tests, with `statistic`, `df` and `p_value`.
+
+        There is a row for dropping each covariate; for a `correlation` of 0; or for Pagel's `dependence`.
+        """
         import pandas as pd
         from scipy.special import chdtrc
 
         rows = []
-        for term, slopes in self._family.data.terms.items():
-            statistic = max(0.0, 2 * (self.log_likelihood - self._holding(dict.fromkeys(slopes, 0.0))))
-            rows.append((term, statistic, len(slopes), chdtrc(len(slopes), statistic)))
-        return pd.DataFrame(rows, columns=["covariate", "statistic", "df", "p_value"]).set_index("covariate")
+        for term, null in self._family.nulls().items():
+            without = self._holding(null.held or {}) if null.log_likelihood is None else null.log_likelihood
+            statistic = max(0.0, 2 * (self.log_likelihood - without))
+            rows.append((term, statistic, null.df, chdtrc(null.df, statistic)))
+        label = "term" if rows and not self._family.data.terms else "covariate"
+        return pd.DataFrame(rows, columns=[label, "statistic", "df", "p_value"]).set_index(label)
+
+    def _costly_end(self, name: str, z: float, limit: float, extreme: float, direction: int) -> float:
+        """One end of an interval. A correlation is walked in its inverse tanh, where its profile is nearly normal."""
+        (estimate, error), is_correlation = self.estimates()[name], name == "correlation"
+        there, back = (math.atanh, math.tanh) if is_correlation else (float, float)
+        if (furthest := abs(there(limit) - there(estimate))) < 1e-9:
+            return extreme
+        guess = z * error if 0 < error < math.inf else abs(estimate) / 2 or 1.0
+        if is_correlation:
+            guess = min(guess / (1 - estimate**2), 0.7)
+
+        def at(distance: float) -> float:
+            return back(there(estimate) + direction * distance)
+
+        def rise(distance: float) -> float:
+            with collected():
+                return math.sqrt(2 * max(self.log_likelihood - self._holding({name: at(distance)}), 0.0))
+
+        if (distance := crossing(rise, z, guess, furthest)) is None:
+            warn(
+                f"The likelihood could not be computed as far as the interval of {name} reaches, so that end is given "
+                f"as {extreme:g}, which may be too far. correlations (--bayes) gives a posterior interval.",
+                AccuracyWarning,
+            )
+        return extreme if distance is None or distance == math.inf else at(distance)
 
     def _index(self, name: str) -> int:
         names = [each.name for each in self._family.parameters]
@@ -144,8 +182,8 @@ class Fit:
 
     def _holding(self, held: dict[str, float], only_near: float = math.inf) -> float:
         """The profile log-likelihood, with any warning about it, unless it is more than `only_near` below the fit."""
-        family = replace(self._family, fixed=held)
-        search = search_for(family)
+        family = self._family.holding(held)
+        search = family.search()
         with collected() as notes:
             point, value = search.climb(self._point)
             if value == -math.inf:
@@ -154,12 +192,12 @@ class Fit:
         matters = value == -math.inf or self.log_likelihood - value <= only_near
         if matters and any(isinstance(note, AccuracyWarning) for note in notes):
             search.value(point)
-        if value > self.log_likelihood + 1e-3:
+        if value > self.log_likelihood + (5e-3 if isinstance(family, CostlyFamily) else 1e-3):
             warn(f"The likelihood is higher at {held} than at the fit, which is therefore not the optimum.", FitWarning)
         return value
 
 
-def summarise(model: str, family: Family, optimum: Optimum) -> Fit:
+def summarise(model: str, family: Family, optimum: Optimum, errors_matter: bool = True) -> Fit:
     """Turn coordinates into parameters, check the value, and say what is amiss."""
     point, data = family.data.y.new_tensor(optimum.point), family.data
     values = family.values(point)
@@ -189,15 +227,20 @@ def summarise(model: str, family: Family, optimum: Optimum) -> Fit:
             f"The search for the optimum of {model} did not converge. The data may say little about a parameter.",
             FitWarning,
         )
-    if on_bound:
+    for doubt in family.doubts():
+        warn(doubt, FitWarning)
+    reasons = {name: family.why_on_bound(values, name) for name in on_bound}
+    for reason in filter(None, reasons.values()):
+        warn(reason, FitWarning)
+    if errors_matter and (unexplained := [name for name, reason in reasons.items() if reason is None]):
         warn(
-            f"The optimum of {model} is on a bound for {listed(on_bound)}, so no standard error applies there.",
+            f"The optimum of {model} is on a bound for {listed(unexplained)}, so no standard error applies there.",
             FitWarning,
         )
-    elif optimum.converged and not endless and np.isnan(errors).any():
+    elif errors_matter and not on_bound and optimum.converged and not endless and np.isnan(errors).any():
         warn(f"These data cannot tell the parameters of {model} apart, so they have no standard errors.", FitWarning)
-    params = _grouped({name: float(value) for name, value in values.items()})
-    std_errors = _grouped(dict(zip(values, errors.tolist(), strict=True)))
+    params = family.grouped({name: float(value) for name, value in values.items()})
+    std_errors = family.grouped(dict(zip(values, errors.tolist(), strict=True)))
     return Fit(
         model,
         params,
@@ -213,11 +256,7 @@ def summarise(model: str, family: Family, optimum: Optimum) -> Fit:
     )
 
 
-def _grouped(flat: dict[str, float]) -> dict[str, Any]:
-    """The root mean first, and the thresholds as one list."""
-    thresholds = [value for name, value in flat.items() if name.startswith("thresholds[")]
-    others = sorted(
-        (item for item in flat.items() if not item[0].startswith("thresholds[")),
-        key=lambda item: item[0] != "root_mean",
-    )
-    return dict[str, Any](others) | ({"thresholds": [0.0, *thresholds]} if thresholds else {})
+def _flattened(name: str, value: Any) -> dict[str, float]:
+    if not isinstance(value, list):
+        return {name: value}
+    return {key: entry for k, each in enumerate(value) for key, entry in _flattened(f"{name}[{k}]", each).items()}

@@ -14,25 +14,15 @@ _LEVEL = 1e-3
 _VAGUE = 2.0
 
 
-def search_for(family: Family) -> Search:
-    bounds = [(0.0, 0.0) if each.name in family.fixed else each.bounds for each in family.parameters]
-    return Search(
-        family.log_likelihood,
-        np.array(bounds, dtype=np.float64),
-        family.data.y.device,
-        family.by_differences,
-    )
-
-
 def maximise(family: Family) -> Optimum:
     """The best of the climbs from each start. Warnings about places that the search only passes through are dropped."""
     with collected():
-        search = search_for(family)
+        search = family.search()
         starts = family.starts()
         scanned = np.array([len(each.starts) > 1 for each in family.parameters])
         if scanned.any():
             # One start is Brownian motion, so a model never comes out below the one that it contains.
-            profile = [search_for(family.same_at(each)).holding(scanned, each).climb(each) for each in starts]
+            profile = [family.same_at(each).search().holding(scanned, each).climb(each) for each in starts]
             starts = [point for point, _ in sorted(profile, key=lambda found: -found[1])[:2]]
         return search.finish(*max(map(search.climb, starts), key=lambda found: found[1]))
 
@@ -45,7 +35,7 @@ def without_end(family: Family, optimum: Optimum) -> list[str]:
         for at, parameter in enumerate(family.parameters):
             if parameter.name not in found and not optimum.covariance[at, at] < _VAGUE**2:
                 endless = [math.copysign(1, bound) for bound in parameter.bounds if math.isinf(bound)]
-                if any(_stays_level(search_for(family), optimum, at, direction) for direction in endless):
+                if any(_stays_level(family.search(), optimum, at, direction) for direction in endless):
                     found.append(parameter.name)
     return list(dict.fromkeys(found))
 

@@ -1,5 +1,6 @@
 """Markov models. Each says which parameter, if any, is the rate from one state to another."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,6 +17,32 @@ class MarkovModel(Model):
     @property
     def options(self) -> set[str]:
         return {"root"}
+
+    def seen_as(self, num_states: int) -> tuple[int, ...]:
+        return self.observed_as or tuple(range(num_states))
+
+    def cells(self, num_states: int) -> dict[tuple[int, int], str]:
+        """The parameter in each cell of the rate matrix."""
+        pairs = itertools.permutations(range(len(self.seen_as(num_states))), 2)
+        return {pair: name for pair in pairs if (name := self.rate(*pair)) is not None}
+
+
+@dataclass(frozen=True)
+class HiddenRatesModel(MarkovModel):
+    """`rate` holds in each of two classes. The chain's states are the slow class's, and then the fast one's."""
+
+    def seen_as(self, num_states: int) -> tuple[int, ...]:
+        return 2 * tuple(range(num_states))
+
+    def cells(self, num_states: int) -> dict[tuple[int, int], str]:
+        cells = {}
+        for shift, speed in (0, "slow"), (num_states, "fast"):
+            for start, end in itertools.permutations(range(num_states), 2):
+                cells[start + shift, end + shift] = f"{speed}_{self.rate(start, end)}"
+        for state in range(num_states):
+            cells[state, state + num_states] = "slow_to_fast"
+            cells[state + num_states, state] = "fast_to_slow"
+        return cells
 
 
 def _equal(start: int, end: int) -> str:
@@ -42,6 +69,7 @@ def _precursor(name: str, help: str, rate: Callable[[int, int], str | None]) -> 
 MARKOV = [
     MarkovModel("mk-er", "A Markov chain with equal rates.", _equal, compared=True),
     MarkovModel("mk-ard", "A Markov chain with all rates different.", _all_different, compared=True),
+    HiddenRatesModel("mk-hidden", "The same, in a slow and a fast class that lineages switch between.", _all_different),
     _precursor("precursor-1", "A trait that needs a hidden precursor, with one rate.", _one_step_rate),
     _precursor("precursor-2", "The same, with a rate for the precursor and one for the trait.", _two_step_rates),
 ]

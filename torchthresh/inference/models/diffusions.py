@@ -125,6 +125,13 @@ class DiffusionModel(Model):
         return options
 
 
+@dataclass(frozen=True)
+class UnorderedModel(Model):
+    @property
+    def options(self) -> set[str]:
+        return set()
+
+
 def _threshold(name: str, help: str, motion: Motion, compared: bool = False) -> DiffusionModel:
     return DiffusionModel(name, help, motion, ordered=True, compared=compared)
 
@@ -140,6 +147,9 @@ THRESHOLD = [
     _threshold("threshold-lambda", "A liability with Pagel's lambda.", Pagel()),
     _threshold("threshold-jump", "A liability that also jumps.", Jumping()),
 ]
+UNORDERED = UnorderedModel(
+    "threshold-unordered", "A liability for each state, of which the largest is seen.", takes_weights=False
+)
 CONTINUOUS = [
     _continuous("bm", "A continuous trait in Brownian motion.", Motion(), compared=True),
     _continuous("ou", "A continuous trait that is pulled towards its root value.", Pulled(), compared=True),

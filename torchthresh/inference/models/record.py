@@ -21,6 +21,9 @@ class Parameter(NamedTuple):
     """The range of its coordinate."""
     limits: tuple[float, float] = (-math.inf, math.inf)
     """The range of its value."""
+    extremes: tuple[float, float] | None = None
+    """The ends of its true range, if the likelihood cannot be computed so far. An interval that passes a limit ends
+    there."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class Model:
     """Whether the order of the states matters to it."""
     binary: bool = False
     """Whether it takes only two states."""
+    takes_weights: bool = True
+    """Whether it can use an ambiguous tip."""
     compared: bool = False
     """Whether `compare` fits it by default."""
 

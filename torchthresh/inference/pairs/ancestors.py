@@ -1,0 +1,54 @@
+"""The ancestors of two discrete traits."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+@dataclass(frozen=True, eq=False)
+class TraitAncestors:
+    """One trait's part of a pair's posterior, as `ancestral_table` and `plot_tree` take it."""
+
+    state_probs: Tensor
+    mean: Tensor | None
+    variance: Tensor | None
+    root: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class PairAncestors:
+    """What `ancestral` gives for a fit of two traits.
+
+    Attributes:
+        log_likelihood: At the estimates.
+        joint_probs: `[num_nodes, num_first, num_second]` The probability of each combination of states.
+        mean, variance: `[2, num_nodes]` Of the liabilities; None for a Markov model.
+        root: "fitted" or "integrated"; None for a Markov model.
+    """
+
+    log_likelihood: Tensor
+    joint_probs: Tensor
+    mean: Tensor | None = None
+    variance: Tensor | None = None
+    root: str | None = None
+
+    @property
+    def state_probs(self) -> Tensor:
+        """`[2, num_nodes, max_states]` With 0 for the states that a trait lacks."""
+        most = max(self.joint_probs.shape[1:])
+        each = self.first.state_probs, self.second.state_probs
+        return torch.stack([pad(probs, (0, most - probs.shape[1])) for probs in each])
+
+    @property
+    def first(self) -> TraitAncestors:
+        return self._trait(0)
+
+    @property
+    def second(self) -> TraitAncestors:
+        return self._trait(1)
+
+    def _trait(self, which: int) -> TraitAncestors:
+        mean, variance = (None if both is None else both[which] for both in (self.mean, self.variance))
+        return TraitAncestors(self.joint_probs.sum(2 - which), mean, variance, self.root)
