@@ -75,6 +75,16 @@ CASES = {
     "counts": Case(lambda scale, loc, spread: tt.PhyloTrait(
         FIVE, tt.Transition(normal_step, scale=scale), tt.BinomialCounts(2), dist.Normal(loc, spread), method=ROUGH,
     ), STATES),
+    "correlated": Case(lambda rate, r, mean, variance, cut, offset, noise, shared, stretch: tt.PhyloMultiThreshold(
+        FIVE, tt.OrnsteinUhlenbeck(0.5, rate=rate), correlation=[[1.0, r], [r, 1.0]], root_mean=(mean, 0.0),
+        root_variance=variance, thresholds=[(0.0,), (0.0, cut)], offset=offset[..., None, None],
+        tip_variance=noise[..., None, None], tip_correlation=[[1.0, shared], [shared, 1.0]],
+        branch_lengths=stretch[..., None] * LENGTHS,
+    ), [STATES, [2, 1, 0, 0, 2]]),
+    "unordered": Case(lambda rate, mean, variance, offset, noise: tt.PhyloUnordered(
+        FIVE, tt.Brownian(rate), root_mean=(0.0, mean, 0.2), root_variance=variance,
+        offset=offset[..., None, None] * torch.eye(3, 5), tip_variance=noise[..., None, None],
+    ), [2, 1, 0, 0, 2]),
     "mixture": Case(lambda first, second: tt.PhyloMixture(
         [tt.PhyloThreshold(FIVE, root_mean=first), tt.PhyloThreshold(FIVE, tt.Brownian(second))]), STATES, True),
 }

@@ -56,7 +56,9 @@ class JumpRule(MeshRule):
             noise=torch.where(~emission.point.isnan() & (emission.noise == 0), blur, emission.noise)
         )
         super().__init__(topology, (), emission, root, tolerance)
-        self.coordinates, self._endless = Coordinates("real", 0.0, spread), endless
+        reach = 12.0 - math.log10(tolerance)
+        self._finest = max(1e-5 * tolerance, _FINEST / 50)
+        self.coordinates, self._endless = Coordinates("real", 0.0, spread, (-reach, reach)), endless
         self.edges = self._mesh(posterior)[None]
         self.start(entries_a_point=_TAYLOR_TERMS)
         generator = self._generator(log_intensity, jump_size)
@@ -84,8 +86,17 @@ class JumpRule(MeshRule):
         if not (self._endless and isinstance(self.root, Tensor)):
             return super().root_weights(message)
         # From exactly on a step, endless small jumps leave to either side alike.
-        sides = self.coordinates.inward(self.root) + self.root.new_tensor([-_FINEST, _FINEST]) / 10
+        sides = self.coordinates.inward(self.root) + self.root.new_tensor([-0.1, 0.1]) * self._finest
         return quadrature.interpolation_weights(self.edges[0], self.resolution.order, sides).mean(0)
+
+    def unresolved(self, masses: Tensor) -> Tensor:
+        """No series resolves the point mass at a fixed root's value. With cusps only a gross misfit counts."""
+        if isinstance(self.root, Tensor):
+            edges, start = self.edges[0].detach(), self.coordinates.inward(self.root.detach())
+            near = (edges[:-1] - edges.diff() <= start) & (start <= edges[1:] + edges.diff())
+            near = torch.nn.functional.pad(near.repeat_interleave(self.resolution.order), (0, 2))
+            masses = masses.masked_fill(near, 0.0)
+        return super().unresolved(masses) / (1e3 if self._endless else 1.0)
 
     def _mesh(self, posterior: bool) -> Tensor:
         limits, fineness, bounds = self.coordinates.limits, self.resolution.fineness, self.emission.edges
@@ -107,7 +118,7 @@ class JumpRule(MeshRule):
         steps = steps + z.detach().new_zeros(len(counts)).scatter(0, group, z.detach())
         room = 2 * MAX_PANELS - len(edges)
         steps = steps[:: -(-len(steps) // room) or 1]
-        to_finest = int(math.log(_FINEST / 0.1) / math.log(1 / _GRADING))
+        to_finest = int(math.log(self._finest / 0.1) / math.log(1 / _GRADING))
         affordable = (room // max(1, len(steps)) - 1) // 2
         levels = min(to_finest, affordable) if self._endless else 0
         near = 0.1 * _GRADING ** -np.arange(1.0, levels + 1)
