@@ -59,6 +59,7 @@ for _kind in (
     arguments.Compare,
     arguments.Ancestral,
     arguments.Regress,
+    arguments.Correlate,
     arguments.Simulate,
     arguments.Demo,
 ):

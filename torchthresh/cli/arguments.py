@@ -16,6 +16,7 @@ from torchthresh.cli.options import (
     Residual,
     Root,
     Seed,
+    Several,
     Trait,
     file_option,
 )
@@ -87,6 +88,45 @@ class Regress(Analysis):
     chains: Annotated[int, Option(min=1, metavar="N", help="The number of chains.")] = 2
     figure: Annotated[
         Path | None, file_option("The posteriors, as .png, .svg or .pdf. By default TRAIT_posterior.png.")
+    ] = None
+
+
+@dataclass(kw_only=True)
+class Correlate(Several):
+    """Ask whether traits evolve together.
+
+    Two traits are fitted by maximum likelihood. More, or an unordered trait, or a sample of trees, are sampled.
+    """
+
+    trait: Annotated[
+        list[str] | None, Option("--trait", metavar="COLUMN", help="A trait's column. Give two or more.")
+    ] = None
+    states: Annotated[  # type: ignore[assignment]
+        list[str] | None,
+        Option("--states", metavar="COLUMN=A,B", help="A column's states, from lowest to highest. May be repeated."),
+    ] = None
+    unordered: Annotated[
+        list[str] | None,
+        Option("--unordered", metavar="COLUMN", help="A column whose states have no order. May be repeated."),
+    ] = None
+    continuous: Annotated[
+        list[str] | None,
+        Option("--continuous", metavar="COLUMN", help="A column of measurements. May be repeated."),
+    ] = None
+    root: Root = None
+    bayes: Annotated[bool, Option("--bayes", help="Sample the posterior, even for two traits.")] = False
+    residual: Annotated[
+        bool, Option("--residual", help="Sample, with noise at the tips that has correlations of its own.")
+    ] = False
+    samples: Annotated[int | None, Option(min=10, metavar="N", help="Draws for each chain; 1000 by default.")] = None
+    warmup: Annotated[int | None, Option(min=0, metavar="N", help="Warm-up draws for each; 100 by default.")] = None
+    chains: Annotated[int | None, Option(min=1, metavar="N", help="The number of chains; 2 by default.")] = None
+    equal_trees: Annotated[
+        bool, Option("--equal-trees", help="Let every tree count equally, however well it explains the traits.")
+    ] = False
+    figure: Annotated[
+        Path | None,
+        file_option("Mirrored trees, or a matrix if it samples, as .png, .svg or .pdf. By default a .png is saved."),
     ] = None
 
 

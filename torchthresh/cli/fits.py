@@ -32,7 +32,8 @@ def show_trait(arguments: Analysis, name: str, column: Column) -> None:
     if not arguments.json:
         known = int(observed_tips(column.y).sum())
         show(f"Trait: {name}, known at {known:,} of {counted(len(column.y), 'tip')}")
-        show(f"States, lowest first: {' < '.join(column.states)}" if column.states else "It is continuous.")
+        order = "lowest first" if column.ordered else "numbered from 0, in no order"
+        show(f"States, {order}: {column.described}" if column.states else "It is continuous.")
 
 
 def fit_trait(arguments: Analysis, inputs: Inputs, model: Model, **options: Any) -> tuple[Fit, Column, dict[str, Any]]:
@@ -65,8 +66,8 @@ def fit_many(
     orders = dict.fromkeys(inputs.trait_names, "")
     for name in inputs.trait_names:
         try:
-            traits[name], states = inputs.trait(name, models)
-            orders[name] = " < ".join(states or ())
+            column = inputs.trait(name, models)
+            traits[name], orders[name] = column.y, column.described
         except ValueError as error:
             traits[name] = error
     try:

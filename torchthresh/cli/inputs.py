@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchthresh.cli.machine import set_up
-from torchthresh.cli.options import Analysis, Batch
+from torchthresh.cli.options import Analysis, Several
 from torchthresh.inference.columns import Column, column_for
 from torchthresh.inference.models import Model
 from torchthresh.io import Traits, read_traits, read_trees
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def read_one_tree(path: Path) -> Tree:
-    return read_first_tree(path, remedy="fit and compare take --all-trees.")
+    return read_first_tree(path, remedy="fit, compare and correlate take --all-trees.")
 
 
 class Inputs:
@@ -39,7 +39,7 @@ class Inputs:
     @cached_property
     def trees(self) -> list[Tree]:
         arguments = self._arguments
-        if isinstance(arguments, Batch) and (arguments.all_trees or arguments.burnin is not None):
+        if isinstance(arguments, Several) and (arguments.all_trees or arguments.burnin is not None):
             return read_trees(arguments.tree, arguments.burnin or 0.0)
         return [read_one_tree(arguments.tree)]
 
@@ -58,7 +58,7 @@ class Inputs:
     @cached_property
     def trait_names(self) -> list[str]:
         """A table with one column needs no telling."""
-        all_traits = isinstance(self._arguments, Batch) and self._arguments.all_traits
+        all_traits = isinstance(self._arguments, Several) and self._arguments.all_traits
         if self._traits and all_traits:
             raise ValueError("Give --trait or --all-traits, not both.")
         if self._traits:
@@ -70,8 +70,12 @@ class Inputs:
 
     @cached_property
     def covariate_names(self) -> list[str]:
+        return self.columns(self._covariates)
+
+    def columns(self, typed: Sequence[str] | None) -> list[str]:
+        """Those that a repeated option names. Each use of it may hold several, with commas."""
         names = []
-        for given in self._covariates:
+        for given in typed or ():
             names += [given] if given in self.table.columns else given.split(",")
         return [self.table._name(name) for name in names]
 
@@ -79,5 +83,8 @@ class Inputs:
         return self.table.to_pandas(self.covariate_names) if self.covariate_names else None
 
     def trait(self, name: str, models: Sequence[Model] | None) -> Column:
-        column = column_for(self.table, name, models, self._arguments.states)
+        return self.column(name, models, self._arguments.states)
+
+    def column(self, name: str, models: Sequence[Model] | None, states: str | None) -> Column:
+        column = column_for(self.table, name, models, states)
         return column._replace(y=column.y.to(self._device))

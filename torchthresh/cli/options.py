@@ -65,7 +65,7 @@ class Analysis(Common):
 
 
 @dataclass(kw_only=True)
-class Batch(Analysis):
+class Several(Analysis):
     """One that also takes many traits and many trees."""
 
     trait: Annotated[
@@ -76,6 +76,12 @@ class Batch(Analysis):
     burnin: Annotated[
         float | None, Option(metavar="SHARE", help="Discard this share of the trees, and use all the others.")
     ] = None
+
+
+@dataclass(kw_only=True)
+class Batch(Several):
+    """One that fits each of those traits to each of those trees."""
+
     jobs: Annotated[int | None, Option(min=1, metavar="N", help="Fit in this many processes.")] = None
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Fit on the cluster of this Dask scheduler.")] = (
         None

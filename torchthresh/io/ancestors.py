@@ -18,6 +18,10 @@ def node_values(tree: Tree, posterior: Any, name: str) -> np.ndarray | None:
     """A field of one ancestral posterior, if it has it."""
     if (values := getattr(posterior, name, None)) is None:
         return None
+    if hasattr(posterior, "joint_probs"):
+        raise ValueError(
+            "posterior is of several traits. For a fit of two, give its .first or .second; plot_pair draws both."
+        )
     if values.dim() != 1 + (name == "state_probs") or len(values) != tree.num_nodes:
         raise ValueError(
             f"posterior must be for this tree and have no batch, but its {name} has shape {tuple(values.shape)}. "

@@ -17,12 +17,12 @@ from matplotlib.ticker import MaxNLocator
 
 from torchthresh.arguments import Placement
 from torchthresh.io.ancestors import node_values, state_names
-from torchthresh.plot.style import BLUE, GREY, VERMILION, axis_or_new, literal, note_root
+from torchthresh.plot.style import BLUE, CYCLE, GREY, VERMILION, axis_or_new, literal, note_root
 from torchthresh.tree import Tree
 from torchthresh.tree.clades import tip_ranges
 
 _DIVERGING = LinearSegmentedColormap.from_list("liability", [BLUE, "#BDBDBD", VERMILION])
-_MOST_NAMED, _FAN_FROM, _FAN_SWEEP = 150, 200, 2 * math.pi * 0.97
+MOST_NAMED, _FAN_FROM, _FAN_SWEEP = 150, 200, 2 * math.pi * 0.97
 
 
 def plot_tree(
@@ -53,14 +53,14 @@ def plot_tree(
     layout = layout or ("fan" if count >= _FAN_FROM else "rectangular")
     if layout not in ("rectangular", "fan"):
         raise ValueError(f"layout must be 'rectangular' or 'fan', not {layout!r}.")
-    fan, named = layout == "fan", count <= _MOST_NAMED
+    fan, named = layout == "fan", count <= MOST_NAMED
     names = [] if probs is None else [literal(name) for name in state_names(states, probs.shape[1])]
     colors, key = _branch_colors(tree, posterior, probs, names, color)
     ax = axis_or_new(ax, (10, 10.6) if fan else (8, min(2.2 + 0.16 * count, 14)))
 
     box = np.multiply(ax.get_position().size, ax.figure.bbox.size) / ax.figure.dpi * 72
     pitch = (min(box) * (1.9 if named else 2.9) if fan else box[1]) / count
-    height, rows = tree.height or 1.0, _rows(tree)
+    height, rows = tree.height or 1.0, node_rows(tree)
     place = (
         (lambda depth, row: _polar(depth, row / count * _FAN_SWEEP))
         if fan
@@ -70,7 +70,7 @@ def plot_tree(
     widths = np.clip(0.55 * pitch * tip_ranges(tree)[1] ** 0.4, 0.12, 2.0 if named else 1.3)
     ax.add_collection(
         LineCollection(
-            _elbows(tree, rows, place, fan),
+            elbows(tree, rows, place, fan),
             colors=colors[:-1],
             linewidths=widths[:-1],
             capstyle="projecting",
@@ -82,7 +82,8 @@ def plot_tree(
     handles = key if isinstance(key, list) else []
     if y is not None and probs is not None:
         y = Placement(torch.device("cpu"), None).tips("y", y, tree, rows=True).detach().numpy()
-        handles += _draw_tip_states(ax, y, names, place, height, rows[:count], max(pitch * 0.9, 0.15))
+        palette = state_colors(len(names), getattr(posterior, "ordered", True))
+        handles += _draw_tip_states(ax, y, names, palette, place, height, rows[:count], max(pitch * 0.9, 0.15))
     if named:
         _draw_names(ax, tree, rows, fan, min(9.0, 0.85 * pitch), height * (1.075 if y is not None else 1.02))
     _frame(ax, tree, fan, named, box, min(9.0, 0.85 * pitch))
@@ -122,6 +123,9 @@ def _branch_colors(
         )
         return scale.to_rgba(mean), (scale, "posterior mean" if probs is None else "posterior mean liability")
     assert probs is not None
+    ordered = getattr(posterior, "ordered", True)
+    if color == "classes" and not ordered and len(names) > 2:
+        raise ValueError("color must be 'probability' for unordered states, since none is above another.")
     event, positive = f"P({names[1]})" if len(names) == 2 else f"P(above {names[0]})", 1 - probs[:, 0]
     if color == "classes":
         palette = [VERMILION, GREY, BLUE]
@@ -131,7 +135,7 @@ def _branch_colors(
         scale = ScalarMappable(Normalize(0, 1), _DIVERGING)
         return scale.to_rgba(positive), (scale, event)
     else:
-        palette = [*_state_colors(len(names)), GREY]
+        palette = [*state_colors(len(names), ordered), GREY]
         labels = [*(f"P({name}) over 0.5" for name in names), "no state over 0.5"]
         chosen = np.where(probs.max(1) > 0.5, probs.argmax(1), len(names))
     return to_rgba_array(palette)[chosen], [
@@ -139,13 +143,13 @@ def _branch_colors(
     ]
 
 
-def _state_colors(count: int) -> list[Any]:
-    return (
-        [BLUE, VERMILION] if count == 2 else [tuple(row) for row in colormaps["viridis"](np.linspace(0, 0.85, count))]
-    )
+def state_colors(count: int, ordered: bool = True) -> list[Any]:
+    if count == 2 or (not ordered and count <= len(CYCLE)):
+        return CYCLE[:count]
+    return [tuple(row) for row in colormaps["viridis"](np.linspace(0, 0.85, count))]
 
 
-def _rows(tree: Tree) -> np.ndarray:
+def node_rows(tree: Tree) -> np.ndarray:
     """Tips take successive rows, and a node lies midway between its outermost children."""
     rows = tip_ranges(tree)[0].astype(float).tolist()
     low = [math.inf] * tree.num_nodes
@@ -160,7 +164,7 @@ def _polar(radius: np.ndarray, angle: np.ndarray) -> np.ndarray:
     return np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=-1)
 
 
-def _elbows(tree: Tree, rows: np.ndarray, place: Any, fan: bool) -> list[np.ndarray]:
+def elbows(tree: Tree, rows: np.ndarray, place: Any, fan: bool) -> list[np.ndarray]:
     """Each branch: across from its parent, by an arc in a fan, and then out."""
     lines = []
     for node, parent in enumerate(tree.parents[:-1].tolist()):
@@ -171,12 +175,19 @@ def _elbows(tree: Tree, rows: np.ndarray, place: Any, fan: bool) -> list[np.ndar
 
 
 def _draw_tip_states(
-    ax: Axes, y: np.ndarray, names: list[str], place: Any, height: float, rows: np.ndarray, width: float
+    ax: Axes,
+    y: np.ndarray,
+    names: list[str],
+    palette: list[Any],
+    place: Any,
+    height: float,
+    rows: np.ndarray,
+    width: float,
 ) -> list[Any]:
     if len(y) != len(rows):
         raise ValueError(f"y must hold a state for each of the {len(rows)} tips, but has {len(y)}.")
     index = np.where((y > 0).sum(1) == 1, y.argmax(1), np.nan) if y.ndim == 2 else y
-    known, palette = ~np.isnan(index), _state_colors(len(names))
+    known = ~np.isnan(index)
     marks = place(np.tile([1.02 * height, 1.06 * height], (int(known.sum()), 1)), rows[known, None].repeat(2, axis=1))
     ax.add_collection(
         LineCollection(

@@ -9,7 +9,7 @@ from torchthresh.cli.display import show, show_fit, show_frame
 from torchthresh.cli.fits import fit_trait
 from torchthresh.cli.inputs import Inputs
 from torchthresh.cli.outputs import Outputs, named_after
-from torchthresh.inference.models import MarkovModel, Model, model_named
+from torchthresh.inference.models import MarkovModel, Model, UnorderedModel, model_named
 from torchthresh.io.ancestors import ancestral_table, to_nexus
 from torchthresh.io.output import write_atomically
 from torchthresh.progress import progress_bar
@@ -71,6 +71,8 @@ def _check_options(arguments: Ancestral, model: Model) -> None:
         raise ValueError(f"--layout must be rectangular or fan, not {arguments.layout!r}.")
     if isinstance(model, MarkovModel) and (arguments.densities or arguments.color == "mean"):
         raise ValueError(f"Model {model.name} has no liability, so --densities and --color mean do not apply.")
+    if isinstance(model, UnorderedModel) and (arguments.densities or arguments.color not in (None, "probability")):
+        raise ValueError(f"Model {model.name} has no single liability, so --densities and --color do not apply.")
     if isinstance(model, MarkovModel) and arguments.fixed_root:
         raise ValueError(f"Model {model.name} fits no root, so --fixed-root does not apply. --root sets its prior.")
     if not model.discrete and arguments.color not in (None, "mean"):

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -11,7 +11,8 @@ from torchthresh.inference.ml.family import Family
 from torchthresh.inference.ml.frugal import FrugalSearch
 from torchthresh.inference.ml.optimise import Optimum
 from torchthresh.inference.models.record import Values
-from torchthresh.messages import collected
+from torchthresh.messages import AccuracyWarning, collected, warn
+from torchthresh.pruning.spectral.joint.posteriors import JointPosteriors
 
 EXACT, CLOSE, ROUGH = 1e-4, 1e-3, 1e-2
 """The tolerances of a fit, of its profiles, and of the first steps of its search."""
@@ -28,15 +29,17 @@ class CostlyFamily(Family):
     curvature: np.ndarray | None = field(default=None, kw_only=True)
     """Minus the Hessian, as well as it is known."""
 
+    @property
     @abstractmethod
-    def score(self, distribution: Any) -> torch.Tensor: ...
+    def states(self) -> torch.Tensor:
+        """What the distribution scores."""
 
     @property
     def strides(self) -> np.ndarray:
         return np.ones(len(self.parameters))
 
     def log_likelihood(self, point: torch.Tensor) -> torch.Tensor:
-        return self.score(self.distribution(self.values(point), False))
+        return self.distribution(self.values(point), False).log_prob(self.states)
 
     def holding(self, held: dict[str, float]) -> Self:
         return replace(self, fixed=held, tolerance=CLOSE)
@@ -50,14 +53,24 @@ class CostlyFamily(Family):
         """The optimum, and this family with the curvature there. Raises if the problem is too large."""
         with collected():
             with torch.no_grad():
-                self.score(self.distribution(self.values(self.data.y.new_tensor(start)), True))
+                self.distribution(self.values(self.data.y.new_tensor(start)), True).log_prob(self.states)
             rough = replace(self, tolerance=ROUGH, curvature=curvature).search()
             point, _ = rough.climb(start)
             exact = replace(self, curvature=rough.curvature).search()
             optimum = exact.finish(*exact.climb(point))
         return replace(self, curvature=exact.curvature), optimum
 
-    def for_ancestors(self, values: Values, root: str) -> Any:
-        """The distribution, with its root as `Fit.ancestral` asks."""
+    def posteriors(self, values: Values, root: str) -> JointPosteriors:
+        """With the root as `Fit.ancestral` asks. The distribution's own `ancestral` would also find the likelihood,
+        whose grid must span the whole of a flat prior.
+        """
         variance = _FLAT * self.data.tree.height if root == "integrated" else 0.0
-        return self.distribution(values | {"root_variance": self.data.y.new_tensor(variance)}, True)
+        values = values | {"root_variance": self.data.y.new_tensor(variance)}
+        try:
+            return self.distribution(values, True)._solver(self.states).posteriors()
+        except ValueError:
+            if self.tolerance == ROUGH:
+                raise
+        found = replace(self, tolerance=ROUGH).posteriors(values, root)
+        warn(f"To fit in memory, the ancestors were computed to a tolerance of only {ROUGH}.", AccuracyWarning)
+        return found

@@ -18,7 +18,7 @@ from torchthresh.pruning.methods import Spectral
 
 
 @dataclass(frozen=True, eq=False)
-class UnorderedAncestors:
+class FittedUnorderedAncestors:
     """The posterior of an unordered trait. Only differences between its liabilities matter, so it has no `mean`."""
 
     log_likelihood: Tensor
@@ -46,16 +46,17 @@ class Unordered(CostlyFamily):
             validate_args=validate,
         )
 
-    def score(self, distribution: Any) -> Tensor:
-        return distribution.log_prob(self.data.y)
+    @property
+    def states(self) -> Tensor:
+        return self.data.y
 
     def grouped(self, flat: dict[str, float]) -> dict[str, Any]:
         return {"root_mean": [0.0, *flat.values()]}
 
     @torch.no_grad()
-    def ancestral(self, values: Values, root: str) -> UnorderedAncestors:
-        probs = self.for_ancestors(values, root).ancestral(self.data.y).state_probs
-        return UnorderedAncestors(self.score(self.distribution(values, None)), probs, root)
+    def ancestral(self, values: Values, root: str) -> FittedUnorderedAncestors:
+        log_likelihood = self.distribution(values, None).log_prob(self.states)
+        return FittedUnorderedAncestors(log_likelihood, self.posteriors(values, root).probabilities, root)
 
     def guess(self) -> tuple[np.ndarray, np.ndarray]:
         """A start and a curvature, from each state's own fit against the first state."""

@@ -18,6 +18,7 @@ from torchthresh.inference.models.pairs import PAIRS, PairModel, pair_model_name
 from torchthresh.inference.pairs.chains import IndependentChains, Pagel
 from torchthresh.inference.pairs.independent import Independent, joined
 from torchthresh.inference.pairs.liabilities import CorrelatedLiabilities, IndependentLiabilities
+from torchthresh.inference.pairs.origins import warn_of_few_changes
 from torchthresh.messages import FitWarning, warn
 from torchthresh.tree import Tree
 
@@ -47,7 +48,11 @@ def fit_pair(tree: Tree, first: Any, second: Any, model: str = "threshold-correl
     _check_root(root)
     if root is not None and not _is_markov(record):
         raise ValueError(f"Model {model!r} fits its root, so it does not take root. The Markov models do.")
-    return summarise(model, *_maximised(record, _prepared(tree, first, second, [record]), root))
+    traits = _prepared(tree, first, second, [record])
+    fit = summarise(model, *_maximised(record, traits, root))
+    if record.dependent:
+        warn_of_few_changes({"the first trait": traits[0], "the second trait": traits[1]})
+    return fit
 
 
 def compare_pair(
@@ -93,6 +98,8 @@ def compare_beside(
         raise next(iter(errors.values()))
     for name, reason in errors.items():
         warn(f"Model {name} could not be fitted, and has no weight: {reason}", FitWarning)
+    if done is None:
+        warn_of_few_changes({"the first trait": traits[0], "the second trait": traits[1]})
     table = pd.DataFrame(rows, columns=["model", "num_params", "log_likelihood", "aic"])
     table["delta_aic"] = table["aic"] - table["aic"].min()
     table["weight"] = np.exp(-table["delta_aic"] / 2) / np.exp(-table["delta_aic"] / 2).sum()

@@ -71,9 +71,6 @@ class CorrelatedLiabilities(CostlyFamily, IndependentLiabilities):
     def distribution(self, values: Values, validate: bool | None, tolerance: float = EXACT) -> PhyloMultiThreshold:
         return IndependentLiabilities.distribution(self, values, validate, self.tolerance)
 
-    def score(self, distribution: Any) -> Tensor:
-        return distribution.log_prob(self._states)
-
     def nulls(self) -> dict[str, Null]:
         return {"correlation": Null(1, log_likelihood=self.at_independence)}
 
@@ -89,10 +86,11 @@ class CorrelatedLiabilities(CostlyFamily, IndependentLiabilities):
 
     @torch.no_grad()
     def ancestral(self, values: Values, root: str) -> PairAncestors:
-        found = self.for_ancestors(values, root).ancestral(self._states)
-        log_likelihood = self.score(self.distribution(values, None))
-        return PairAncestors(log_likelihood, found.joint_probs, found.mean, found.variance, root)
+        found, fitted = self.posteriors(values, root), self.distribution(values, None)
+        joint = found.probabilities.unflatten(-1, fitted.num_states)
+        mean = found.mean + torch.stack([values["root_mean[0]"], values["root_mean[1]"]])
+        return PairAncestors(fitted.log_prob(self.states), joint, mean.T, found.variance.T, root)
 
     @property
-    def _states(self) -> Tensor:
+    def states(self) -> Tensor:
         return torch.stack([single.data.y for single in self.singles])

@@ -34,12 +34,22 @@ def looks_continuous(column: Sequence[str]) -> bool:
     return None not in values and _continuous([value or 0.0 for value in values])
 
 
+def count_values(column: Sequence[str]) -> tuple[int, int]:
+    """How many different numbers a column holds, and how many different words."""
+    found = {state.casefold() for cell in set(column) for state in cells.alternatives(cell)}
+    words = sum(cells.number(name.replace(",", ".")) is None for name in found)
+    return len(found) - words, words
+
+
 def _continuous(values: list[float]) -> bool:
     return len(values) > _MAX_STATES or not all(value.is_integer() for value in values)
 
 
-def natural_order(found: Iterable[str]) -> list[str]:
-    """The order of states that needs no telling: numbers by size, no before yes, and else two names by the alphabet."""
+def natural_order(found: Iterable[str], ordered: bool = True) -> list[str]:
+    """The order of states that needs no telling: numbers by size, no before yes, and else two names by the alphabet.
+
+    If the states are not `ordered`, any number of names go by the alphabet.
+    """
     names = sorted(set(found), key=lambda name: (name.casefold(), name))
     spelling = {name.casefold(): name for name in reversed(names)}
     for pair in _NATURAL_PAIRS:
@@ -47,29 +57,38 @@ def natural_order(found: Iterable[str]) -> list[str]:
             return [spelling.get(state, state) for state in pair]
     values = [cells.number(name.replace(",", ".")) for name in names]
     if None in values:
-        if len(spelling) > 2:
+        if len(spelling) > _MAX_STATES and not ordered:
+            raise ValueError(
+                f"it has {len(spelling)} states, such as {listed(spelling.values(), 3)}, and the most is {_MAX_STATES}."
+            )
+        if len(spelling) > 2 and ordered:
             raise ValueError(
                 f"it has {len(spelling)} states, {listed(spelling.values(), 12)}, and their order matters. "
-                "Give them from lowest to highest, with states=[...] or --states A,B,C."
+                "Give them from lowest to highest, with states=[...] or --states A,B,C. If they have none, use a model "
+                "such as threshold-unordered or mk-ard, and in Python ordered=False."
             )
         return names if len(names) == 2 else sorted(spelling.values(), key=str.casefold)
-    ordered = sorted((value or 0.0, name) for value, name in zip(values, names, strict=True))
-    if _continuous([value for value, _ in ordered]):
+    by_size = sorted((value or 0.0, name) for value, name in zip(values, names, strict=True))
+    if _continuous([value for value, _ in by_size]):
         raise ValueError(
             f"it looks continuous, with values such as {listed(names[1:], 3) or names[0]}. "
             "Use a continuous model such as bm; or to take them as ordered states, list them with states or --states."
         )
-    if ordered[-1][0] - ordered[0][0] >= len(ordered):
+    if by_size[-1][0] - by_size[0][0] >= len(by_size):
         warn(
-            f"Its codes skip some numbers, so {listed((name for _, name in ordered), 12)} become the states from 0 to "
-            f"{len(ordered) - 1}. Give states to choose otherwise.",
+            f"Its codes skip some numbers, so {listed((name for _, name in by_size), 12)} become the states from 0 to "
+            f"{len(by_size) - 1}. Give states to choose otherwise.",
             DataWarning,
         )
-    return [name for _, name in ordered]
+    return [name for _, name in by_size]
 
 
 def code_tips(
-    column: Sequence[str], tip_names: Sequence[str], states: str | Iterable[object] | None, labels: Mapping[str, str]
+    column: Sequence[str],
+    tip_names: Sequence[str],
+    states: str | Iterable[object] | None,
+    labels: Mapping[str, str],
+    ordered: bool = True,
 ) -> tuple[list[str], list[list[int]]]:
     """The states in order, and for each tip the indices of those that it allows: none if it is missing."""
     distinct = list(dict.fromkeys(column))
@@ -81,7 +100,7 @@ def code_tips(
         found = {cell: cells.alternatives(cell) for cell in distinct}
         if not any(found.values()):
             raise ValueError("every tip is missing.")
-        symbols = natural_order(state for allowed in found.values() for state in allowed)
+        symbols = natural_order((state for allowed in found.values() for state in allowed), ordered)
         names = [labels.get(symbol, symbol) for symbol in symbols]
     else:
         names = given_states(states)

@@ -11,7 +11,7 @@ from torchthresh.io import nexus
 from torchthresh.io.tables import cells, sheets
 from torchthresh.io.tables.matrices import matrix_table
 from torchthresh.io.tables.names import TipMatcher, near_matches, plain
-from torchthresh.io.tables.states import code_tips, looks_continuous
+from torchthresh.io.tables.states import code_tips, count_values, looks_continuous
 from torchthresh.io.tables.table import Table
 from torchthresh.io.text import CODE_PAGES, PathLike, about, assume, decode, read_bytes, unicode_encoding
 from torchthresh.messages import DataWarning, counted, listed, suggestion, warn
@@ -41,12 +41,12 @@ class Traits:
     def columns(self) -> tuple[str, ...]:
         return tuple(self._table.columns)
 
-    def states(self, column: str, states: States = None) -> tuple[str, ...]:
+    def states(self, column: str, states: States = None, *, ordered: bool = True) -> tuple[str, ...]:
         """The names of a discrete trait's states, in the order of their indices."""
         with self._about(column):
-            return tuple(self._coded(column, states)[0])
+            return tuple(self._coded(column, states, ordered)[0])
 
-    def discrete(self, column: str, states: States = None) -> Tensor:
+    def discrete(self, column: str, states: States = None, *, ordered: bool = True) -> Tensor:
         """`[num_tips]` State indices as float64, with NaN where a tip is missing.
 
         An ambiguous tip is also NaN, with a warning; `weights` keeps what is known of it.
@@ -54,9 +54,10 @@ class Traits:
         Args:
             states: The states from lowest to highest. Without it, numbers go by size, no comes before yes, and any
                 other two names go by the alphabet. Three or more names need it.
+            ordered: If False, any number of names go by the alphabet. That is for models that use no order.
         """
         with self._about(column):
-            _, codes = self._coded(column, states)
+            _, codes = self._coded(column, states, ordered)
             if ambiguous := [name for name, code in zip(self.tip_names, codes, strict=True) if len(code) > 1]:
                 warn(
                     f"Ambiguous tips are taken as missing: {listed(ambiguous)}. "
@@ -65,7 +66,7 @@ class Traits:
                 )
         return torch.tensor([code[0] if len(code) == 1 else torch.nan for code in codes], dtype=torch.float64)
 
-    def weights(self, column: str | Sequence[str], states: States = None) -> Tensor:
+    def weights(self, column: str | Sequence[str], states: States = None, *, ordered: bool = True) -> Tensor:
         """`[num_tips, num_states]` 1 for each state that a tip may have, and 0 for the others. A missing tip has all 1.
 
         Args:
@@ -81,7 +82,7 @@ class Traits:
                     "not all 0, or else all missing."
                 )
             return weights
-        return self._weights_and_states(str(column), states)[0]
+        return self._weights_and_states(str(column), states, ordered)[0]
 
     def continuous(self, column: str) -> Tensor:
         """`[num_tips]` Numbers as float64, with NaN where a tip is missing."""
@@ -126,19 +127,21 @@ class Traits:
         values = self._table.columns[self._name(column)]
         return [values[row] if row >= 0 else "" for row in self._rows]
 
-    def _coded(self, column: str, states: States) -> tuple[list[str], list[list[int]]]:
-        return code_tips(
-            self._cells(column), self.tip_names, states, self._table.state_labels.get(self._name(column), {})
-        )
+    def _coded(self, column: str, states: States, ordered: bool) -> tuple[list[str], list[list[int]]]:
+        labels = self._table.state_labels.get(self._name(column), {})
+        return code_tips(self._cells(column), self.tip_names, states, labels, ordered)
 
-    def _weights_and_states(self, column: str, states: States) -> tuple[Tensor, tuple[str, ...]]:
+    def _weights_and_states(self, column: str, states: States, ordered: bool) -> tuple[Tensor, tuple[str, ...]]:
         with self._about(column):
-            names, codes = self._coded(column, states)
+            names, codes = self._coded(column, states, ordered)
         allowed = [[not code or state in code for state in range(len(names))] for code in codes]
         return torch.tensor(allowed, dtype=torch.float64), tuple(names)
 
     def _looks_continuous(self, column: str) -> bool:
         return looks_continuous(self._cells(column))
+
+    def _count_values(self, column: str) -> tuple[int, int]:
+        return count_values(self._cells(column))
 
     def _numbers(self, texts: list[str]) -> list[float]:
         commas = [text for text in texts if cells.has_decimal_comma(text)]
