@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from torchthresh.inference.bayes.summaries import to_arviz as to_arviz
     from torchthresh.inference.ml.correlation import correlate as correlate
     from torchthresh.inference.ml.results import Fit as Fit
+    from torchthresh.inference.multitrait.api import correlations as correlations
+    from torchthresh.inference.multitrait.posterior import CorrelationPosterior as CorrelationPosterior
     from torchthresh.io import Traits as Traits
     from torchthresh.io import read_traits as read_traits
     from torchthresh.io import read_tree as read_tree
@@ -75,6 +77,8 @@ _PUBLIC = {
     "inference.bayes.probit": ["ProbitRegression"],
     "inference.ml.results": ["Fit"],
     "inference.bayes.summaries": ["average_ancestral", "to_arviz"],
+    "inference.multitrait.api": ["correlations"],
+    "inference.multitrait.posterior": ["CorrelationPosterior"],
     "io.ancestors": ["ancestral_table", "to_nexus"],
     "io": ["Traits", "read_traits", "read_tree", "read_trees"],
     "messages": ["AccuracyWarning", "DataWarning", "FitWarning"],

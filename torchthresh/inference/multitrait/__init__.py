@@ -1,0 +1,1 @@
+"""The posterior of many correlated traits, of any kinds, by Markov chain Monte Carlo."""
