@@ -101,7 +101,7 @@ def _each_trait(posterior: Any) -> list[Any]:
     if (joint := getattr(posterior, "joint_probs", None)) is not None:
         if joint.dim() != 3:
             raise ValueError(
-                f"posterior must be of two traits and have no batch, but its joint_probs has shape {tuple(joint.shape)}."
+                f"posterior must be of two traits and have no batch, but has joint_probs of {tuple(joint.shape)}."
             )
         both = PairAncestors(posterior.log_likelihood, joint, root=getattr(posterior, "root", None))
         return [both.first, both.second]

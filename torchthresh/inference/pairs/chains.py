@@ -1,6 +1,6 @@
 """Markov models of two traits. Their distribution's state is `first * num_second + second`."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 
 import numpy as np
@@ -39,30 +39,28 @@ class IndependentChains(Independent):
 class Pagel(Scouted):
     """Each trait's rates depend on the other's state (Pagel 1994)."""
 
-    independent: IndependentChains | None = None
-    at_independence: Optimum | None = None
+    _: KW_ONLY
+    independent: IndependentChains
+    at_independence: Optimum
 
     @classmethod
     def beyond(cls, independent: IndependentChains, optimum: Optimum) -> "Pagel":
         first, second = independent.singles
         model = MarkovModel("pagel-dependent", "", partial(dependent_rate, second.data.num_states))
-        return cls(independent.data, model, first.root, independent, optimum)
+        return cls(independent.data, model, first.root, independent=independent, at_independence=optimum)
 
     def centres(self) -> list[np.ndarray]:
         """The first is the independent model's optimum, so that this never fits worse."""
-        assert self.independent is not None and self.at_independence is not None
         names = [each.name for each in self.independent.parameters]
         same = [names.index(each.name.partition("|")[0] + "]") for each in self.parameters]
         return [self.at_independence.point[same], np.ones(len(same))]
 
     def nulls(self) -> dict[str, Null]:
-        assert self.at_independence is not None
         extra = len(self.parameters) - len(self.at_independence.point)
         return {"dependence": Null(extra, log_likelihood=self.at_independence.value)}
 
     @torch.no_grad()
     def ancestral(self, values: Values, root: str) -> PairAncestors:
-        assert self.independent is not None
         posterior = super().ancestral(values, root)
         shape = [single.data.num_states for single in self.independent.singles]
         return PairAncestors(posterior.log_likelihood, posterior.state_probs.unflatten(1, shape))
