@@ -101,10 +101,10 @@ class Correlate(Several):
     trait: Annotated[
         list[str] | None, Option("--trait", metavar="COLUMN", help="A trait's column. Give two or more.")
     ] = None
-    states: Annotated[  # type: ignore[assignment]
+    states: Annotated[
         list[str] | None,
         Option("--states", metavar="COLUMN=A,B", help="A column's states, from lowest to highest. May be repeated."),
-    ] = None
+    ] = None  # type: ignore[assignment]
     unordered: Annotated[
         list[str] | None,
         Option("--unordered", metavar="COLUMN", help="A column whose states have no order. May be repeated."),

@@ -70,7 +70,8 @@ def run_pair(arguments: Correlate, tree: Tree, pair: list[Reading], outputs: Out
             show(f"\n{textwrap.fill(_RIVALS, 110)}\n")
     outputs.deliver(result, list(row), [list(row.values())])
     if arguments.figure:
-        title = f"correlation {estimate:.2f}; 95% from {interval[0]:.2f} to {interval[1]:.2f}"
+        bound = " (on a bound)" if "correlation" in found.on_bound else ""
+        title = f"correlation {estimate:.2f}{bound}; 95% from {interval[0]:.2f} to {interval[1]:.2f}"
         style = {"names": [each.name for each in pair], "states": [each.column.states for each in pair], "title": title}
         with progress_bar("Ancestral states", None):
             posterior = _ancestors(tree, pair, found)

@@ -22,7 +22,7 @@ _MOST_SHOWN = 200
 _GROUPS = {"binary": "discrete", "ordered": "discrete", "continuous": "continuous", "unordered": "unordered"}
 _TITLES = {
     "correlation": "Correlations along the tree",
-    "partial_correlation": "Partial correlations, with all the other traits held fixed",
+    "partial_correlation": "Partial correlations (all the other traits held fixed)",
     "residual_correlation": "Correlations of the noise at the tips",
     "residual_partial_correlation": "Partial correlations of the noise",
     "heritability": "Heritability, the tree's share of the variance",

@@ -1,5 +1,6 @@
 """What the families of several liabilities share. Their likelihood costs a thousand times that of one."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -15,8 +16,8 @@ from torchthresh.messages import AccuracyWarning, collected, warn
 from torchthresh.pruning.spectral.joint.posteriors import JointPosteriors
 
 EXACT, CLOSE, ROUGH = 1e-4, 1e-3, 1e-2
-"""The tolerances of a fit, of its profiles, and of the first steps of its search."""
-_GAINS = {EXACT: 1e-5, CLOSE: 2e-3, ROUGH: 1e-3}
+"""The tolerances of a fit, of its profiles and ancestors, and of all but the last steps of its search."""
+_GAINS = {EXACT: 2e-5, CLOSE: 2e-3, ROUGH: 2e-4}
 # A normal prior with this many times the tips' variance serves as a flat one.
 _FLAT = 1e8
 
@@ -42,23 +43,44 @@ class CostlyFamily(Family):
         return self.distribution(self.values(point), False).log_prob(self.states)
 
     def holding(self, held: dict[str, float]) -> Self:
-        return replace(self, fixed=held, tolerance=CLOSE)
+        return replace(self, fixed=held, tolerance=max(CLOSE, self.tolerance))
 
     def search(self) -> FrugalSearch:
         assert self.curvature is not None
         device, gain = self.data.y.device, _GAINS[self.tolerance]
         return FrugalSearch(self.log_likelihood, self.bounds, device, self.curvature, self.strides, gain)
 
+    def short_of(self, reached: np.ndarray, refused: np.ndarray) -> Self:
+        """The same with narrower bounds, if those would keep a search from a point whose grid is too large."""
+        return self
+
     def maximised(self, start: np.ndarray, curvature: np.ndarray) -> tuple[Self, Optimum]:
         """The optimum, and this family with the curvature there. Raises if the problem is too large."""
         with collected():
             with torch.no_grad():
                 self.distribution(self.values(self.data.y.new_tensor(start)), True).log_prob(self.states)
-            rough = replace(self, tolerance=ROUGH, curvature=curvature).search()
-            point, _ = rough.climb(start)
-            exact = replace(self, curvature=rough.curvature).search()
-            optimum = exact.finish(*exact.climb(point))
-        return replace(self, curvature=exact.curvature), optimum
+            family = replace(self, tolerance=ROUGH, curvature=curvature)
+            search = family.search()
+            point, value = search.climb(start)
+            if search.refused is not None:
+                family = replace(family.short_of(point, search.refused), curvature=search.curvature)
+                search = family.search()
+                point, value = search.climb(point)
+            optimum = search.finish(point, value)
+            family, optimum = replace(family, curvature=search.curvature)._refined(optimum)
+        if family.tolerance != EXACT and math.isfinite(optimum.value):
+            warn(f"To fit in memory, the likelihood was computed to a tolerance of only {ROUGH}.", AccuracyWarning)
+        return family, optimum
+
+    def _refined(self, rough: Optimum) -> tuple[Self, Optimum]:
+        """On a bound, where each step costs the most, the point is no estimate and is not worth moving."""
+        exact = replace(self, tolerance=EXACT)
+        search = exact.search()
+        if rough.on_bound.any() or not rough.converged:
+            point, value = rough.point, search.value(rough.point)
+        else:
+            point, value = search.climb(rough.point)
+        return (exact, rough._replace(point=point, value=value)) if math.isfinite(value) else (self, rough)
 
     def posteriors(self, values: Values, root: str) -> JointPosteriors:
         """With the root as `Fit.ancestral` asks. The distribution's own `ancestral` would also find the likelihood,
@@ -66,11 +88,13 @@ class CostlyFamily(Family):
         """
         variance = _FLAT * self.data.tree.height if root == "integrated" else 0.0
         values = values | {"root_variance": self.data.y.new_tensor(variance)}
+
+        def within(tolerance: float) -> JointPosteriors:
+            return replace(self, tolerance=tolerance).distribution(values, True)._solver(self.states).posteriors()
+
         try:
-            return self.distribution(values, True)._solver(self.states).posteriors()
+            return within(CLOSE)
         except ValueError:
-            if self.tolerance == ROUGH:
-                raise
-        found = replace(self, tolerance=ROUGH).posteriors(values, root)
+            found = within(ROUGH)
         warn(f"To fit in memory, the ancestors were computed to a tolerance of only {ROUGH}.", AccuracyWarning)
         return found

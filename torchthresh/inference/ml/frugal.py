@@ -11,7 +11,7 @@ from torchthresh.inference.ml.optimise import Optimum, Search
 
 _MOST_STEPS, _MOST_RETREATS = 40, 4
 # In standard deviations. A shorter step for the Hessian would magnify the gradient's error.
-_STEP = 0.03
+_STEP = 0.05
 
 
 class FrugalSearch(Search):
@@ -21,6 +21,9 @@ class FrugalSearch(Search):
         curvature: A guess at minus the Hessian. Each climb improves it.
         strides: The furthest that each coordinate may move in one step.
         gain: A climb ends where it expects to gain less than this, and counts that gain as made.
+
+    Attributes:
+        refused: The point, if any, that ended a climb because the function could not be computed there.
     """
 
     def __init__(
@@ -34,6 +37,7 @@ class FrugalSearch(Search):
     ) -> None:
         super().__init__(function, bounds, device)
         self.curvature, self.strides, self.gain = curvature, strides, gain
+        self.refused: np.ndarray | None = None
         self._known: dict[bytes, tuple[float, np.ndarray]] = {}
 
     def holding(self, which: np.ndarray, point: np.ndarray) -> "FrugalSearch":
@@ -56,12 +60,15 @@ class FrugalSearch(Search):
             for _ in range(_MOST_RETREATS):
                 moved = (point + step).clip(*self.bounds.T)
                 new_value, new_gradient = self.value_and_gradient(moved)
-                if math.isfinite(new_value):
-                    self._learn(moved - point, gradient - new_gradient)
-                    # Over a short step the gradients know the rise better than the values do.
-                    rise = (gradient + new_gradient) @ (moved - point) / 2
-                    if new_value > value or (rise > 0 and new_value > value - 1e-2):
-                        break
+                if not math.isfinite(new_value):
+                    # Creeping up to the edge would take the costliest steps that there are.
+                    self.refused = moved
+                    return point, value
+                self._learn(moved - point, gradient - new_gradient)
+                # Over a short step the gradients know the rise better than the values do.
+                rise = (gradient + new_gradient) @ (moved - point) / 2
+                if new_value > value or (rise > 0 and new_value > value - 1e-2):
+                    break
                 step /= 3
             else:
                 break
@@ -119,7 +126,7 @@ class FrugalSearch(Search):
         """Each step is towards 0, where the likelihood is the cheaper."""
         gradient, rows = self.value_and_gradient(point)[1], []
         for at in free:
-            length = -math.copysign(_STEP / math.sqrt(max(self.curvature[at, at], 1.0)), point[at])
+            length = -math.copysign(_STEP / math.sqrt(max(float(self.curvature[at, at]), 1.0)), point[at])
             value, there = self.value_and_gradient(point + length * (np.arange(len(point)) == at))
             rows.append((there - gradient)[free] / length * (1 if math.isfinite(value) else np.nan))
         hessian = np.array(rows).reshape(len(free), len(free))

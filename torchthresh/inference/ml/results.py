@@ -78,7 +78,8 @@ class Fit:
 
     def estimates(self) -> dict[str, tuple[float, float]]:
         """Each free parameter's estimate and standard error, by the name that `profile` and `interval` take."""
-        free, found = {each.name for each in self._family.parameters}, {}
+        free = {each.name for each in self._family.parameters}
+        found: dict[str, tuple[float, float]] = {}
         for group, values in self.params.items():
             errors = _flattened(group, self.std_errors[group])
             found |= {name: (value, errors[name]) for name, value in _flattened(group, values).items() if name in free}

@@ -59,12 +59,14 @@ class QuickChain:
         by_unit = _outside(self._parents, self._first_step, self._powers, table, messages, steps, by_message)
         by_generator = by_generator + by_unit * 2.0 ** (1 - _POWERS)
         by_rate = (by_generator - by_generator.diagonal()[:, None]) * rates
-        return log_scale + math.log(total), np.bincount(self._cells[self._used], by_rate[self._used], len(point))
+        gradient = np.zeros_like(point)
+        np.add.at(gradient, self._cells[self._used], by_rate[self._used])
+        return log_scale + math.log(total), gradient
 
     def _at_root(self, generator: Floats, message: Floats) -> tuple[float, Floats, Floats | float]:
         """The likelihood, and its logarithm's gradients in the message and, through the weights, in the generator."""
         if not isinstance(self._root, str):
-            total = self._root @ message
+            total = float(self._root @ message)
             return total, self._root / max(total, 1e-300), 0.0
         if self._root == "flat":
             return message.mean(), np.full_like(message, 1 / message.sum()), 0.0
@@ -72,7 +74,7 @@ class QuickChain:
             return message @ message / message.sum(), 2 * message / (message @ message) - 1 / message.sum(), 0.0
         inverse = np.linalg.pinv(generator + np.abs(generator).max())
         weights = (inverse.sum(0) * np.abs(generator).max()).clip(min=1e-300)
-        total = weights @ message
+        total = float(weights @ message)
         return total, weights / total, -np.outer(weights, inverse @ message) / total
 
 

@@ -1,8 +1,8 @@
 """Threshold models of two traits. Each liability has rate 1 and a first threshold of 0, as it does alone."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -57,10 +57,12 @@ class CorrelatedLiabilities(CostlyFamily, IndependentLiabilities):
 
     at_independence: float
     """The greatest log-likelihood with no correlation."""
+    reach: float = math.atanh(MOST)
+    """How far from 0 that coordinate may go."""
 
     def _parameters(self) -> list[Parameter]:
-        bounds = -math.atanh(MOST), math.atanh(MOST)
-        correlation = Parameter("correlation", lambda u, _: u.tanh(), (0.0,), bounds, (-MOST, MOST), (-1.0, 1.0))
+        bounds, most = (-self.reach, self.reach), math.tanh(self.reach)
+        correlation = Parameter("correlation", lambda u, _: u.tanh(), (0.0,), bounds, (-most, most), (-1.0, 1.0))
         return [*IndependentLiabilities._parameters(self), correlation]
 
     @property
@@ -71,12 +73,20 @@ class CorrelatedLiabilities(CostlyFamily, IndependentLiabilities):
     def distribution(self, values: Values, validate: bool | None, tolerance: float = EXACT) -> PhyloMultiThreshold:
         return IndependentLiabilities.distribution(self, values, validate, self.tolerance)
 
+    def short_of(self, reached: np.ndarray, refused: np.ndarray) -> Self:
+        return replace(self, reach=abs(float(reached[-1]))) if 0 < abs(reached[-1]) < abs(refused[-1]) else self
+
     def nulls(self) -> dict[str, Null]:
         return {"correlation": Null(1, log_likelihood=self.at_independence)}
 
     def why_on_bound(self, values: Values, name: str) -> str | None:
         if name != "correlation":
             return None
+        if self.reach < math.atanh(MOST):
+            return (
+                f"The likelihood is still rising at a correlation of {float(values[name]):.2f}, but a stronger one needs "
+                "too large a grid on this tree, so that is no estimate. Use correlations (--bayes)."
+            )
         return (
             f"The likelihood is still rising at a correlation of {float(values[name]):.2f}, where the search ends, so "
             "that is no estimate and has no standard error. This is usual when some combination of states is never "
