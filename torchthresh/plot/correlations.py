@@ -54,9 +54,10 @@ def plot_correlations(
     for (column, row), found in zip(itertools.combinations(range(len(names)), 2), table.itertuples(), strict=True):
         within = owners[column] is owners[row]
         color = GREY if within or found.lower <= 0 <= found.upper else VERMILION if found.mean > 0 else BLUE
-        squares.append([column, row] + 0.48 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]))
+        middle = np.array([column, row])
+        squares.append(middle + 0.48 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]))
         tints.append(to_rgba(color, 0.09 if color == GREY else 0.1 + 0.3 * abs(found.mean)))
-        shapes.append([column, row] + _histogram(draws[:, column, row], 40 if points > 60 else 20))
+        shapes.append(middle + _histogram(draws[:, column, row], 40 if points > 60 else 20))
         colors.append(color)
         bars.append([(column + _SCALE * end, row + _FLOOR) for end in (found.lower, found.upper)])
         text = f"{found.mean:z.2f}" + ("*" if within else "")
@@ -73,7 +74,7 @@ def plot_correlations(
 
     ax.set(xlim=(-0.5, cells - 0.5), ylim=(cells + 0.5, 0.5), aspect="equal")
     label_size = min(10.0, 0.5 * points)
-    slanted = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    slanted: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     fits = 0.6 * label_size * max(map(len, labels[:-1])) < points
     ax.set_xticks(range(cells), labels[:-1], size=label_size, **({} if fits else slanted))
     ax.set_yticks(range(1, cells + 1), labels[1:], size=label_size)

@@ -103,7 +103,7 @@ def _discrete(tree: Tree, group: str, name: str, y: Any, order: Sequence[object]
         )
     if allowed.all(0).any():
         warn(f"{label} has only one observed state, so its correlations are mostly the prior's.", DataWarning)
-    elif absent := [state for state, shown in zip(states, allowed[trait.seen].any(0), strict=True) if not shown]:
+    elif absent := [state for k, state in enumerate(states) if not allowed[trait.seen, k].any()]:
         warn(
             f"{label} has no tip in {counted(len(absent), 'state')} of the model: {listed(absent)}. "
             "If there is no such state, number the states from 0 without gaps.",
