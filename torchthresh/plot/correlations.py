@@ -16,6 +16,8 @@ _SCALE = 0.46
 """Where a correlation of 1 lies, from the middle of a cell of width 1."""
 _FLOOR, _ROOM = 0.42, 0.52
 """Where a histogram stands, below the middle of its cell, and its height."""
+_KEY_INSIDE = 6
+"""With this many rows, the empty triangle has room for the key."""
 _TITLES = {
     "correlation": "Correlations along the tree",
     "partial_correlation": "Partial correlations along the tree",
@@ -42,14 +44,16 @@ def plot_correlations(
         raise ValueError(f"of must be one of {listed(choices)}, not {of!r}.")
     names, table = posterior.names, posterior.summary(level, of)
     draws, cells = posterior.samples[of].flatten(0, 1).numpy(), len(names) - 1
-    labels = [literal(name) for name in names]
-    margin = min(0.07 * max(map(len, labels)), 3.0)
-    side = float(np.clip(0.62 * cells + 2.4, 3.0, max(12.0, 0.3 * cells)))
-    ax = axis_or_new(ax, (side + margin + 0.4, side + 0.7 * margin + 1.2))
+    owners, shared = posterior._problem.owners, False
+    labels = [
+        literal(name) if name == owner.name else f"{literal(owner.name)}\n{literal(name[len(owner.name) + 1 : -1])}"
+        for name, owner in zip(names, owners, strict=True)
+    ]
+    longest = max(len(line) for label in labels for line in label.splitlines())
+    ax = _new_axis(cells, longest) if ax is None else ax
     points = min(np.multiply(ax.get_position().size, ax.figure.bbox.size)) / ax.figure.dpi * 72 / cells
     size = float(np.clip(0.24 * points, 4, 11))
 
-    owners, shared = posterior._problem.owners, False
     squares, tints, shapes, colors, bars = [], [], [], [], []
     for (column, row), found in zip(itertools.combinations(range(len(names)), 2), table.itertuples(), strict=True):
         within = owners[column] is owners[row]
@@ -64,7 +68,7 @@ def plot_correlations(
         if points > 85:
             text += f"\n({found.lower:z.2f}, {found.upper:z.2f})"
         ink = "#666666" if color == GREY else "black"
-        ax.text(column, row - 0.29, text.replace("-", "\N{MINUS SIGN}"), ha="center", va="center", size=size, color=ink)
+        ax.text(column, row - 0.3, text.replace("-", "\N{MINUS SIGN}"), ha="center", va="center", size=size, color=ink)
         shared |= within
     zeros = [[(x, y + _FLOOR), (x, y + _FLOOR - _ROOM)] for x, y in itertools.combinations(range(len(names)), 2)]
     ax.add_collection(PolyCollection(squares, facecolors=tints, linewidths=0))
@@ -73,15 +77,28 @@ def plot_correlations(
     ax.add_collection(LineCollection(bars, colors="black", linewidths=0.18 * size))
 
     ax.set(xlim=(-0.5, cells - 0.5), ylim=(cells + 0.5, 0.5), aspect="equal")
-    label_size = min(10.0, 0.5 * points)
+    label_size = min(10.0, 0.4 * points)
     slanted: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-    fits = 0.6 * label_size * max(map(len, labels[:-1])) < points
+    fits = 0.6 * label_size * longest < points
     ax.set_xticks(range(cells), labels[:-1], size=label_size, **({} if fits else slanted))
     ax.set_yticks(range(1, cells + 1), labels[1:], size=label_size)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     ax.set_title(literal(_TITLES[of] if title is None else title))
-    _explain(ax, level, shared, inside=cells > 4)
+    _explain(ax, level, shared, inside=cells >= _KEY_INSIDE)
+    return ax
+
+
+def _new_axis(cells: int, longest_label: int) -> Axes:
+    """Margins are in inches, and set here: automatic layout shrinks a square axis with long labels to nothing."""
+    side = float(np.clip(0.75 * cells + 2.2, 3.0, max(12.0, 0.3 * cells)))
+    left, right = 0.3 + 0.085 * longest_label, 0.2 if cells >= _KEY_INSIDE else 3.7
+    below = 0.4 + 0.06 * longest_label
+    width, height = left + side + right, below + side + 0.5
+    ax = axis_or_new(None, (width, height))
+    ax.set_position((left / width, below / height, side / width, side / height))
+    ax.set_in_layout(True)
+    ax.figure.figure.set_layout_engine("none")
     return ax
 
 

@@ -30,7 +30,7 @@ def correlations(
     residual: bool = False,
     concentration: float = 1.0,
     weigh_trees: bool = True,
-    num_samples: int = 1000,
+    num_samples: int = 500,
     warmup: int = 100,
     num_chains: int = 2,
     thin: int | None = None,
@@ -61,7 +61,7 @@ def correlations(
         num_samples: Draws for each chain.
         warmup: Draws that each chain first throws away.
         num_chains: They run side by side, on as many cores as there are.
-        thin: Sweeps over all the traits between draws. By default from 20 to 100, and more on larger trees.
+        thin: Sweeps over all the traits between draws. By default from 40 to 100, and more on larger trees.
         seed: Fixes the result, whatever the number of cores. Without it, the result follows `torch.manual_seed`.
         progress: Whether to show a progress bar on a terminal.
     """
@@ -75,7 +75,7 @@ def correlations(
     trees = as_trees(tree)
     traits = read_columns(trees[0], discrete, continuous, unordered, states)
     problem = Problem(trees, traits, residual, concentration, weigh_trees)
-    thin = min(max(round(2 * math.sqrt(trees[0].num_tips)), 20), 100) if thin is None else int(thin)
+    thin = min(max(round(2 * math.sqrt(trees[0].num_tips)), 40), 100) if thin is None else int(thin)
     rng = np.random.default_rng(torch.randint(2**62, (2,), device="cpu").tolist() if seed is None else int(seed))
     routes = itineraries(problem, num_chains, num_samples, rng)
     with progress_bar("Sampling", sum(len(route) * warmup + num_samples for route in routes), progress) as tick:

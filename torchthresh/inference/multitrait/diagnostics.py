@@ -4,13 +4,22 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from torchthresh.compiled import Floats
+from torchthresh.compiled import Floats, Ints
 
 
-def mixing(draws: Floats) -> tuple[float, float]:
-    """The effective size and R-hat of `[chains, draws]`. Both are NaN for a constant."""
+def mixing(draws: Floats, strata: Ints | None = None) -> tuple[float, float]:
+    """The effective size and R-hat of `[chains, draws]`. Both are NaN for a constant.
+
+    Args:
+        strata: For each draw, a group whose share of the draws was fixed. Draws are then ranked within groups.
+    """
     if np.ptp(draws) <= 1e-12 * np.abs(draws).max():
         return np.nan, np.nan
+    if strata is not None:
+        _, groups, sizes = np.unique(strata.ravel(), return_inverse=True, return_counts=True)
+        if sizes.min() >= 4:
+            ranks = np.lexsort((draws.ravel(), groups)).argsort() - (sizes.cumsum() - sizes)[groups]
+            draws = ((ranks + 0.5) / sizes[groups]).reshape(draws.shape)
     half = draws.shape[1] // 2
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
     bulk, tails = _scores(halves), _scores(np.abs(halves - np.median(halves)))

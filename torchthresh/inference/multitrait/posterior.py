@@ -19,7 +19,7 @@ from torchthresh.messages import counted, listed, printable, suggestion
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_PRINTED = 30
+_MOST_PRINTED, _MANY_ROWS = 30, 6
 
 
 class CorrelationPosterior:
@@ -71,7 +71,7 @@ class CorrelationPosterior:
 
     @property
     def notes(self) -> list[str]:
-        """What a reader of the correlations must know: what unordered traits' rows mean, and how trees were used."""
+        """What a reader of the correlations must know: of unordered traits' rows, of the prior, and of the trees."""
         notes = []
         for trait in self._problem.traits:
             if trait.kind == "unordered":
@@ -85,6 +85,12 @@ class CorrelationPosterior:
                         f" The rows of {name} all share {first}, so states that evolve independently give them a "
                         "correlation of 0.5 with one another, not 0. Put another state first to compare with that."
                     )
+        if len(self.names) >= _MANY_ROWS:
+            spread = (2 * self._problem.model.concentration + len(self.names) - 1) ** -0.5
+            notes.append(
+                f"With {len(self.names)} rows, the prior gives each correlation a standard deviation of {spread:.2f}. "
+                "Where the data are weak, that draws it nearer to 0 than if the pair were analysed alone."
+            )
         if "tree" in self.samples:
             shares = self.samples["tree"].flatten().bincount().double() / self.samples["tree"].numel()
             count, used = len(self._problem.trees), int((shares > 0).sum())
@@ -122,8 +128,10 @@ class CorrelationPosterior:
             index = pd.Index(self.states[of[len("thresholds[") : -1]][1:], name="below")
         else:
             index = pd.Index(self.names, name="trait")
+        ends, trees = [(1 - level) / 2, (1 + level) / 2], self.samples.get("tree")
+        strata = None if trees is None or self._problem.weigh_trees else trees.numpy()
         rows = [
-            [each.mean(), each.std(ddof=1), *np.quantile(each, [(1 - level) / 2, (1 + level) / 2]), *mixing(each)]
+            [each.mean(), each.std(ddof=1), *np.quantile(each, ends), *mixing(each, strata)]
             for each in np.moveaxis(draws, -1, 0)
         ]
         return pd.DataFrame(rows, index=index, columns=["mean", "sd", "lower", "upper", "ess", "r_hat"])

@@ -1,10 +1,12 @@
 """Traits and trees together: checked for having a posterior, and laid out for the compiled code."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import betaincc
 
 from torchthresh.compiled import Flags, Floats, Ints
 from torchthresh.inference.multitrait.sweeps import CONTINUOUS, ORDERED, UNORDERED, Branches, Model
@@ -15,6 +17,8 @@ from torchthresh.tree import Tree, check_tree
 _KINDS = {"binary": ORDERED, "ordered": ORDERED, "continuous": CONTINUOUS, "unordered": UNORDERED}
 _COLLINEAR = 1e-5
 """The share of a standard deviation below which a trait counts as determined by others."""
+_LEAP, _CHANCE = 0.3, 1e-4
+"""One contrast is reported if it has this share of a trait's change, and Brownian motion gives that so seldom."""
 
 
 def as_trees(given: Any) -> list[Tree]:
@@ -67,6 +71,7 @@ class Problem:
         self._check_places()
         self._check_collinear()
         self._check_overlap()
+        self._check_leaps()
 
     def units(self, tree: int) -> Floats:
         """`[rows]` What takes the sampler's values to the user's. A liability has rate 1 on the tree as given."""
@@ -150,6 +155,40 @@ class Problem:
                 f"No tip has both traits of {listed(apart)}. Such a correlation rests on relatives and on the prior.",
                 DataWarning,
             )
+
+    def _check_leaps(self) -> None:
+        """Without noise, a small difference between very close relatives can outweigh the rest of the tree."""
+        if self.model.residual:
+            return
+        for row in np.flatnonzero(self.continuous):
+            squares, pairs = _squared_contrasts(self.branches[0], self.measured[row])
+            count, share = len(squares), squares.max() / squares.sum()
+            if count > 2 and share > _LEAP and count * betaincc(0.5, (count - 1) / 2, share) < _CHANCE:
+                one, other = self.tip_names[list(pairs[squares.argmax()])]
+                warn(
+                    f"{share:.0%} of the change in {self.names[row]!r} is at one split, between the lineages of "
+                    f"{one!r} and {other!r}, so its correlations rest largely on that. Check those values and branch "
+                    "lengths. If close relatives differ by measurement error, give residual=True.",
+                    DataWarning,
+                )
+
+
+def _squared_contrasts(tree: Branches, values: Floats) -> tuple[Floats, list[tuple[int, int]]]:
+    """Felsenstein's contrasts, and for each a tip on either side."""
+    clades = {tip: (value, 0.0, tip) for tip, value in enumerate(values.tolist()) if not math.isnan(value)}
+    squares, pairs = [], []
+    for node, (parent, length) in enumerate(zip(tree.parents[:-1].tolist(), tree.lengths.tolist(), strict=False)):
+        if node not in clades:
+            continue
+        mean, variance, tip = clades[node]
+        variance += length
+        if parent in clades and (total := variance + clades[parent][1]) > 0:
+            other_mean, other_variance, other_tip = clades[parent]
+            squares.append((mean - other_mean) ** 2 / total)
+            pairs.append((other_tip, tip))
+            mean, variance = mean + variance / total * (other_mean - mean), variance * other_variance / total
+        clades[parent] = mean, variance, tip
+    return np.array(squares), pairs
 
 
 def _branches(tree: Tree, tip_names: Sequence[str]) -> Branches:
