@@ -23,7 +23,7 @@ GAPPY = [0.3, 1.1, np.nan, 4.0, 2.4]
 CASES = {
     "binary pair": ([PLAIN], {}, [(BINARY, "0 0 1 1 ?"), (BINARY, "0 0 1 1 0")]),
     "ordered and ambiguous": ([PLAIN], {}, [(("ordered", 4), "0 01 23 3 12"), (BINARY, "0 ? 1 1 ?")]),
-    "unordered": ([PLAIN], {}, [(BINARY, "0 ? 1 1 ?"), (UNORDERED, "0 01 2 2 1")]),
+    "unordered": ([PLAIN], {}, [(BINARY, "0 ? 1 ? ?"), (UNORDERED, "01 1 2 2 02")]),
     "continuous": ([PLAIN], {"concentration": 2.0}, [(ORDERED, "0 0 1 2 ?"), (CONTINUOUS, GAPPY)]),
     "zero lengths": ([TIED], {}, [(ORDERED, "01 12 2 0 1"), (BINARY, "? 1 1 0 ?")]),
     "noise": ([TWINS], {"residual": True}, [(ORDERED, "0 1 ? 2 1"), (CONTINUOUS, GAPPY)]),
@@ -78,7 +78,6 @@ def test_the_posterior_is_that_of_rejection_sampling(case):
     expected = {name: np.concatenate([each[name] for each in found]) for name in found[0]}
     weights = np.concatenate(weights) / np.concatenate(weights).sum()
     assert 1 / (weights**2).sum() > 100
-    print('ESS',case,1 / (weights**2).sum())
 
     for name in posterior.samples.keys() & expected.keys():
         draws, values = posterior.samples[name].numpy(), expected[name]

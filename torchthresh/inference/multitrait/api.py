@@ -52,7 +52,8 @@ def correlations(
             tip may have. Pandas objects are matched to the tips by name.
         continuous: Measurements, with NaN where a tip is missing.
         unordered: Traits whose states have no order, in the same forms as `discrete`.
-        states: For any discrete or unordered trait, the names of its states, from state 0 up.
+        states: For any discrete or unordered trait, the names of its states, from state 0 up. This puts a column of
+            names in order, and labels a column of numbers from 0, such as `Traits.discrete` gives.
         residual: Whether each tip has noise too, with a correlation matrix of its own. Tips at distance 0 that differ
             need it. So do traits that differ much between close relatives, as by measurement error.
         concentration: Of the LKJ prior. At 1 every correlation matrix is as likely; more pulls towards no correlation.

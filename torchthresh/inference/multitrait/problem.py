@@ -11,7 +11,7 @@ from scipy.special import betaincc
 from torchthresh.compiled import Flags, Floats, Ints
 from torchthresh.inference.multitrait.sweeps import CONTINUOUS, ORDERED, UNORDERED, Branches, Model
 from torchthresh.inference.multitrait.traits import Trait
-from torchthresh.messages import DataWarning, listed, warn
+from torchthresh.messages import DataWarning, counted, listed, warn
 from torchthresh.tree import Tree, check_tree
 
 _KINDS = {"binary": ORDERED, "ordered": ORDERED, "continuous": CONTINUOUS, "unordered": UNORDERED}
@@ -146,13 +146,14 @@ class Problem:
     def _check_overlap(self) -> None:
         seen: list[Flags] = [trait.seen for trait in self.traits]
         apart = [
-            f"{self.traits[a].name} with {self.traits[b].name}"
+            f"{self.traits[a].name!r} and {self.traits[b].name!r}"
             for a, b in itertools.combinations(range(len(seen)), 2)
             if not (seen[a] & seen[b]).any()
         ]
         if apart:
+            more = f", nor both of {counted(len(apart) - 1, 'other pair')}" if len(apart) > 1 else ""
             warn(
-                f"No tip has both traits of {listed(apart)}. Such a correlation rests on relatives and on the prior.",
+                f"No tip has both {apart[0]}{more}. Such a correlation rests on relatives and on the prior.",
                 DataWarning,
             )
 

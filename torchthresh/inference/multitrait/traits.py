@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchthresh.compiled import Flags, Floats
 from torchthresh.inference.data import MAX_STATES, as_trait
 from torchthresh.io.tables import cells
-from torchthresh.io.tables.states import code_tips
+from torchthresh.io.tables.states import code_tips, given_states
 from torchthresh.io.text import about
 from torchthresh.messages import DataWarning, counted, listed, suggestion, warn
 from torchthresh.tree import Tree
@@ -87,7 +89,7 @@ def _continuous(tree: Tree, name: str, y: Any) -> Trait:
 def _discrete(tree: Tree, group: str, name: str, y: Any, order: Sequence[object] | None) -> Trait:
     label = f"{group}[{name!r}]"
     y = in_tip_order(label, y, tree, strict=True)
-    if _is_text(y):
+    if _holds_names(label, y, order):
         states, allowed = _from_text(tree, label, y, order, group == "unordered")
     else:
         states, allowed = _from_numbers(tree, label, y, order)
@@ -112,12 +114,27 @@ def _discrete(tree: Tree, group: str, name: str, y: Any, order: Sequence[object]
     return trait
 
 
-def _is_text(y: Any) -> bool:
-    if hasattr(y, "cat"):
+def _holds_names(label: str, y: Any, order: Sequence[object] | None) -> bool:
+    """Whether the cells are the states' names, and not their indices."""
+    import pandas as pd
+
+    if isinstance(y, Tensor) or not (isinstance(y, list | tuple) or getattr(y, "ndim", 0) == 1):
+        return False
+    if str(getattr(y, "dtype", "")) == "category" or any(isinstance(cell, str) for cell in y):
         return True
-    is_column = isinstance(y, list | tuple) or (getattr(y, "ndim", 0) == 1 and not hasattr(y, "device"))
-    is_column = is_column or (isinstance(y, np.ndarray) and y.ndim == 1)
-    return is_column and any(isinstance(cell, str) for cell in y)
+    if order is None or not all(isinstance(cell, Real | np.bool_) or cell is None or cell is pd.NA for cell in y):
+        return False
+    with about(label):
+        names = given_states(order)
+    found = {cells.canonical(str(cell)) for cell in y if not pd.isna(cell)}
+    if not found <= set(names) or names == [str(index) for index in range(len(names))]:
+        return False
+    if hasattr(y, "iloc") or not found <= {str(index) for index in range(len(names))}:
+        return True
+    raise ValueError(
+        f"The numbers in {label} could be places in its states, {listed(names, 20)}, or those states themselves. "
+        "Give a tensor for places, or a pandas Series for the states themselves."
+    )
 
 
 def _from_text(
@@ -128,12 +145,18 @@ def _from_text(
     if len(y) != tree.num_tips:
         raise ValueError(f"{label} must hold a state for each of the {tree.num_tips} tips, but holds {len(y)}.")
     column = ["" if pd.isna(cell) else cells.tidy(str(cell)) for cell in y]
-    if order is None and hasattr(y, "cat") and (y.cat.ordered or unordered):
-        order = list(y.cat.categories)
-    if order is None and unordered:
-        spellings = {state.casefold(): state for cell in column[::-1] for state in cells.alternatives(cell)}
-        order = [spellings[key] for key in sorted(spellings)] or None
+    kind = getattr(y, "dtype", None)
+    if order is None and isinstance(kind, pd.CategoricalDtype) and (kind.ordered or unordered):
+        order = list(kind.categories)
+    spellings = {state.casefold(): state for cell in column[::-1] for state in cells.alternatives(cell)}
     with about(label):
+        if order is None and len(spellings) > 2 and any(cells.number(state) is None for state in spellings):
+            order = [spellings[key] for key in sorted(spellings)]
+            if not unordered:
+                raise ValueError(
+                    f"it has {len(order)} states, {listed(order, 12)}, and their order matters. List them from lowest "
+                    "to highest, in states={name: [...]}; or if they have no order, give the trait in unordered."
+                )
         states, codes = code_tips(column, tree.tip_names, order, {})
         if len(states) < 2:
             raise ValueError(f"every tip has the state {states[0]!r}. Leave it out.")
