@@ -6,7 +6,7 @@ from multitrait_oracles import layout, shared_depths, simulate, states_of, weigh
 from scipy import integrate, stats
 
 import torchthresh as tt
-from torchthresh.inference.multitrait import sweeps
+from torchthresh.inference.multitrait import joint, sweeps
 from torchthresh.inference.multitrait.chains import Chain
 from torchthresh.inference.multitrait.diagnostics import mixing
 from torchthresh.inference.multitrait.problem import Problem
@@ -156,13 +156,18 @@ REPLICATES = 1200
 
 
 @pytest.mark.parametrize("residual", [False, True], ids=["plain", "noise"])
-@pytest.mark.parametrize("case", JOINT)
-def test_sweeps_keep_the_joint_distribution(case, residual):
-    """Draw everything from the prior, and sweep given the data. No function of the state may change on average.
+@pytest.mark.parametrize(("case", "together"), [*((case, False) for case in JOINT), ("all", True)])
+def test_moves_keep_the_joint_distribution(case, together, residual, monkeypatch):
+    """Draw everything from the prior, and move given the data. No function of the state may change on average.
 
     A continuous trait's priors are flat, so for it that holds of changes that do not depend on its origin and units.
     """
-    kinds, rng, tree = JOINT[case], np.random.default_rng(5), tt.Tree.from_newick(f"({PLAIN[:-1]}:0.5,f:1,g:0.1);")
+    monkeypatch.setattr(joint, "_CLOSE", 0.2)
+    kinds, rng, tree = (
+        JOINT.get(case, [*JOINT["mixed"], BINARY]),
+        np.random.default_rng(5),
+        tt.Tree.from_newick(f"({PLAIN[:-1]}:0.5,f:1,g:0.1);"),
+    )
     tree = tt.Tree(tree.parents, tree.branch_lengths / tree.height, tree.tip_names)
     drawn, rows = simulate(rng, tree, kinds, REPLICATES, residual), layout(kinds)
     traits = [
@@ -200,7 +205,11 @@ def test_sweeps_keep_the_joint_distribution(case, residual):
             if kind[0] == "ordered":
                 state.cuts[rows[trait], 1 : kind[1]] = drawn["cuts"][trait][at]
         before = features()
-        sweeps.sweep(problem.model, problem.branches[0], state, 15, True, rng)
+        if together:
+            for _ in range(2):
+                joint.move_together(problem.model, problem.branches[0], state, 3, rng)
+        else:
+            sweeps.sweep(problem.model, problem.branches[0], state, 15, True, rng)
         changes.append(features() - before)
     changes = np.array(changes)
     changes = changes[:, changes.std(0) > 1e-9]

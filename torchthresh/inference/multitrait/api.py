@@ -79,8 +79,14 @@ def correlations(
     thin = min(max(round(2 * math.sqrt(trees[0].num_tips)), 40), 100) if thin is None else int(thin)
     rng = np.random.default_rng(torch.randint(2**62, (2,), device="cpu").tolist() if seed is None else int(seed))
     routes = itineraries(problem, num_chains, num_samples, rng)
-    with progress_bar("Sampling", sum(len(route) * warmup + num_samples for route in routes), progress) as tick:
-        samples, tally = run_chains(problem, routes, num_samples, warmup, thin, rng, tick)
+    try:
+        with progress_bar("Sampling", sum(len(route) * warmup + num_samples for route in routes), progress) as tick:
+            samples, tally = run_chains(problem, routes, num_samples, warmup, thin, rng, tick)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "The correlation matrix became singular, so some traits are all but exact functions of others. Leave out "
+            "any that are derived from others. If close relatives differ greatly, give residual=True."
+        ) from None
     posterior = CorrelationPosterior(problem, samples, tally, thin)
     _review_mixing(posterior)
     if len(trees) > 1 and weigh_trees:

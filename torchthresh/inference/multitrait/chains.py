@@ -10,12 +10,15 @@ import numpy as np
 
 from torchthresh.compiled import Floats, Ints
 from torchthresh.inference.multitrait.ancestors import Tally, unordered_states
+from torchthresh.inference.multitrait.joint import move_together
 from torchthresh.inference.multitrait.problem import Problem
 from torchthresh.inference.multitrait.sweeps import State, sweep
 from torchthresh.inference.multitrait.transport import Coding, transport
 
 _SETTLING = 20
 """Sweeps of the liabilities alone, before the parameters see them."""
+_ROUND = 20
+"""Sweeps between the moves of all rows at once, and of the tree."""
 _WORK = 2**20
 """About the most values that one compiled call updates, since it cannot be interrupted."""
 
@@ -36,12 +39,13 @@ class Chain:
         self._sweep(_SETTLING, learn=False)
 
     def advance(self, sweeps: int, change_tree: bool = True) -> None:
-        if change_tree and self.problem.weigh_trees and len(self.problem.trees) > 1:
-            for _ in range(2):
-                self.change_tree(1 + sweeps // 10)
-                self._sweep((sweeps + 1) // 2)
-        else:
-            self._sweep(sweeps)
+        problem = self.problem
+        for done in range(0, sweeps, _ROUND):
+            count = min(_ROUND, sweeps - done)
+            if change_tree and problem.weigh_trees and len(problem.trees) > 1:
+                self.change_tree(1 + count // 5)
+            move_together(problem.model, problem.branches[self.tree], self.state, count, self.rng)
+            self._sweep(count)
 
     def change_tree(self, attempts: int) -> None:
         """Metropolis steps among the trees, with the liabilities' ranks held fixed."""

@@ -137,6 +137,8 @@ def sweep(model: Model, tree: Branches, state: State, count: int, learn: bool, r
                 _regress(model, tree, state, row, seen, white, slopes, sds, pruning, work, rng)
                 if kind == ORDERED:
                     _shear(model, state, row, bounds, white, slopes, sds, rng)
+                elif kind == UNORDERED:
+                    _turn(model, state, row, bounds, white, slopes, sds, work, rng)
                 _store(kind, state, row, factors, slopes, sds)
             _predict(white, slopes, others, offset)
             _weigh(tree, seen, (sds[1] / sds[0]) ** 2, pruning)
@@ -145,25 +147,8 @@ def sweep(model: Model, tree: Branches, state: State, count: int, learn: bool, r
                     _stretch(model, tree, state, row, between, seen, offset, sds[0], pruning, work, rng)
                 _bound(model, state, row, bounds, seen)
             _redraw(kind, tree, state, row, bounds, seen, offset, sds, pruning, work, rng)
-
-
-@compiled
-def draw_nodes(tree: Branches, factor: Floats, deviations: Floats, rng: Generator) -> Floats:
-    """`[rows, nodes]` Brownian motions from 0, given their values at the tips and their Cholesky factor."""
-    (rows, tips), nodes = deviations.shape, len(tree.parents)
-    pruning = _Pruning(np.empty(nodes), np.empty(nodes), np.empty(nodes), np.empty(nodes))
-    _weigh(tree, np.ones(tips, np.bool_), 0.0, pruning)
-    drawn, bridge, zeros = np.zeros((rows, nodes)), np.zeros(nodes), np.zeros(tips)
-    for row in range(rows):
-        # The mean, by a descent with no spread; then independent bridges, mixed by the factor.
-        _estimate(tree, pruning, deviations[row])
-        _descend(tree, pruning, 0.0, bridge, rng)
-        _add(drawn[row], 1.0, bridge)
-        _estimate(tree, pruning, zeros)
-        _descend(tree, pruning, 1.0, bridge, rng)
-        for later in range(row, rows):
-            _add(drawn[later], factor[later, row], bridge)
-    return drawn
+            if learn and model.residual and kind != CONTINUOUS:
+                _reweigh(state, row, bounds, rng)
 
 
 # One liability as a regression on the others
@@ -330,7 +315,7 @@ def _split(
     """Metropolis steps between the tree's `sd` and the noise's, of many sizes. `pruning` is left to match."""
     height = -np.inf
     for attempt in range(4):
-        step = rng.standard_normal() * 2 * (len(seen) + 1.0) ** (-0.5 * rng.random()) if attempt else 0.0
+        step = _any_step(len(seen), rng) if attempt else 0.0
         share = rng.random()
         sd, noise_sd = now.sd * math.exp(-share * step), now.noise_sd * math.exp((1 - share) * step)
         _weigh(tree, seen, (noise_sd / sd) ** 2, pruning)
@@ -370,6 +355,64 @@ def _shear(
             now = _moved(now, line, step)
             slopes[a] += step
             _add(values, step, column)
+
+
+@leaf
+def _turn(
+    model: Model,
+    state: State,
+    row: int,
+    bounds: Floats,
+    white: Floats,
+    slopes: Floats,
+    sds: Floats,
+    work: Floats,
+    rng: Generator,
+) -> None:
+    """`_shear` for an unordered row, by Metropolis steps, since its values are divided by the changing `s`."""
+    others, values, root = len(model.kind) - 1, state.values[row], state.root[row]
+    terms, now, centred = _terms(model, state, row, 0), _row(slopes, others, sds), work[0]
+    height, scale = _log_density(now, terms), math.sqrt(_total(now))
+    for tip in range(len(values)):
+        centred[tip] = (values[tip] - root) * scale
+    for a in range(len(slopes)):
+        step = (now.sd + now.noise_sd) * _any_step(len(values), rng)
+        new = _moved(now, _slope_line(slopes[a], a >= others, (0.0, 0.0), 0.0), step)
+        new_height, shrink = _log_density(new, terms), 1 / math.sqrt(_total(new))
+        likely = new_height > height - rng.standard_exponential()
+        if likely and _set_if_allowed(values, bounds, root, shrink, centred, shrink * step, white[a]):
+            now, height = new, new_height
+            slopes[a] += step
+            _add(centred[: len(values)], step, white[a])
+
+
+@leaf
+def _reweigh(state: State, row: int, bounds: Floats, rng: Generator) -> None:
+    """Change a liability's heritability and carry it along. `_split` cannot do that quickly when the noise is slight."""
+    scales, own, noise = state.scales, state.deviations[0, row], state.deviations[1, row]
+    for _ in range(4):
+        ratio = scales[1, row] / scales[0, row] * math.exp(_any_step(len(own), rng))
+        scale = 1 / math.sqrt(1 + ratio * ratio)
+        likely = (scale * scale * ratio / (scales[0, row] * scales[1, row])) ** 2 > rng.random()
+        if likely and _set_if_allowed(state.values[row], bounds, state.root[row], scale, own, scale * ratio, noise):
+            scales[0, row], scales[1, row] = scale, scale * ratio
+
+
+@leaf
+def _set_if_allowed(values: Floats, bounds: Floats, root: float, a: float, x: Floats, b: float, y: Floats) -> bool:
+    """Set the values to `root + a x + b y`, unless that would change a state."""
+    for tip in range(len(values)):
+        if not bounds[0, tip] <= root + a * x[tip] + b * y[tip] <= bounds[1, tip]:
+            return False
+    for tip in range(len(values)):
+        values[tip] = root + a * x[tip] + b * y[tip]
+    return True
+
+
+@leaf
+def _any_step(tips: int, rng: Generator) -> float:
+    """A symmetric step whose size is anything from what the prior allows to what every tip together does."""
+    return rng.standard_normal() * 2 * math.exp(-0.5 * math.log(tips + 1.0) * rng.random())
 
 
 @leaf
@@ -430,6 +473,12 @@ def _terms(model: Model, state: State, row: int, num_contrasts: int) -> _Terms:
 def _row(slopes: Floats, others: int, sds: Floats) -> _Row:
     own, noise = slopes[:others], slopes[others:]
     return _Row(_dot(own, own), _dot(noise, noise), sds[0], sds[1], 0.0, 0.0, 0.0)
+
+
+@inlined
+def _total(now: _Row) -> float:
+    """The square of `s`."""
+    return now.explained + now.noise_explained + now.sd**2 + now.noise_sd**2
 
 
 @inlined
@@ -545,7 +594,7 @@ def _redraw(
     if kind != CONTINUOUS:
         for tip in range(tips):
             below[tip], above[tip] = bounds[0, tip] - values[tip], bounds[1, tip] - values[tip]
-        _shift_clades(tree, tips, walk, sd, below, above, shifts, rng)
+        _shift_clades(tree, tips, walk, sd, (0.0, PRIOR_SD), below, above, shifts, rng)
         walk[-1] += shifts[-1]
         for tip in range(tips):
             walk[tip] += shifts[tip]
@@ -561,11 +610,20 @@ def _redraw(
 
 @leaf
 def _shift_clades(
-    tree: Branches, tips: int, walk: Floats, sd: float, below: Floats, above: Floats, shifts: Floats, rng: Generator
+    tree: Branches,
+    tips: int,
+    walk: Floats,
+    sd: float,
+    prior: tuple[float, float],
+    below: Floats,
+    above: Floats,
+    shifts: Floats,
+    rng: Generator,
 ) -> None:
     """Draw the change along each branch in turn, and carry its clade along. Short branches do not slow this.
 
-    `below` and `above` start with how far each tip may move. `shifts` ends with how far each node has.
+    `prior` is the root's mean and standard deviation. `below` and `above` start with how far each tip may move, and
+    `shifts` ends with how far each node has.
     """
     root = len(walk) - 1
     for node in range(tips, root + 1):
@@ -577,7 +635,7 @@ def _shift_clades(
             shift = _truncated(walk[parent] - walk[node], spread, below[node], above[node], rng)
         shifts[node] = shift
         below[parent], above[parent] = max(below[parent], below[node] - shift), min(above[parent], above[node] - shift)
-    shifts[root] = _truncated(-walk[root], PRIOR_SD, below[root], above[root], rng)
+    shifts[root] = _truncated(prior[0] - walk[root], prior[1], below[root], above[root], rng)
     for node in range(root - 1, -1, -1):
         shifts[node] += shifts[tree.parents[node]]
 
@@ -616,7 +674,94 @@ def _depth(near: float, width: float, rng: Generator) -> float:
             return depth
 
 
-# Brownian motion on the tree
+# Brownian motion on the tree, seen at every tip. These serve other files, which cannot call the passes below.
+
+
+@compiled
+def draw_nodes(tree: Branches, factor: Floats, deviations: Floats, rng: Generator) -> Floats:
+    """`[rows, nodes]` Brownian motions from 0, given their values at the tips and their Cholesky factor."""
+    (rows, tips), nodes = deviations.shape, len(tree.parents)
+    pruning, _ = _all_seen(tree, tips, 0.0)
+    drawn, bridge, zeros = np.zeros((rows, nodes)), np.zeros(nodes), np.zeros(tips)
+    for row in range(rows):
+        # The mean, by a descent with no spread; then independent bridges, mixed by the factor.
+        _estimate(tree, pruning, deviations[row])
+        _descend(tree, pruning, 0.0, bridge, rng)
+        _add(drawn[row], 1.0, bridge)
+        _estimate(tree, pruning, zeros)
+        _descend(tree, pruning, 1.0, bridge, rng)
+        for later in range(row, rows):
+            _add(drawn[later], factor[later, row], bridge)
+    return drawn
+
+
+@compiled
+def denoise(tree: Branches, values: Floats, noises: Floats, rng: Generator) -> Floats:
+    """`[rows, tips]` Standard Brownian motions from 0, given their sums with noise of these variances."""
+    (rows, tips), walk = values.shape, np.zeros(len(tree.parents))
+    drawn = np.zeros((rows, tips))
+    for row in range(rows):
+        pruning, _ = _all_seen(tree, tips, noises[row])
+        _estimate(tree, pruning, values[row])
+        _descend(tree, pruning, 1.0, walk, rng)
+        _add(drawn[row], 1.0, walk)
+    return drawn
+
+
+@compiled
+def estimate_roots(tree: Branches, values: Floats) -> tuple[Floats, float]:
+    """Each row's least-squares root, and its variance at rate 1."""
+    (pruning, _), roots = _all_seen(tree, values.shape[1], 0.0), np.zeros(len(values))
+    for row in range(len(values)):
+        _estimate(tree, pruning, values[row])
+        roots[row] = pruning.mean[-1]
+    return roots, pruning.variance[-1]
+
+
+@compiled
+def scatter(tree: Branches, deviations: Floats) -> tuple[Floats, Ints]:
+    """For each part, the rows' sums of squares and products of independent terms, and the number of those terms."""
+    parts, rows, tips = deviations.shape
+    (pruning, count), contrasts = _all_seen(tree, tips, 0.0), np.zeros((rows, len(tree.parents)))
+    products, counts = np.zeros((parts, rows, rows)), np.full(parts, tips)
+    counts[0] = count
+    for row in range(rows):
+        _contrast(tree, pruning, deviations[0, row], contrasts[row])
+        for part in range(parts):
+            terms = deviations[1] if part else contrasts
+            for other in range(row + 1):
+                products[part, row, other] = products[part, other, row] = _dot(terms[row], terms[other])
+    return products, counts
+
+
+@compiled
+def slide(
+    tree: Branches, start: Floats, sd: float, limits: Floats, prior: tuple[float, float], count: int, rng: Generator
+) -> tuple[Floats, float]:
+    """How far the tips and the root move in `count` passes. `limits` bound the tips' moves, and `prior` is the root's."""
+    tips, work = len(start), np.zeros((5, len(tree.parents)))
+    (pruning, _), moved = _all_seen(tree, tips, 0.0), np.zeros(tips)
+    walk, below, above, shifts, now = work[0], work[1], work[2], work[3], work[4, :tips]
+    for _ in range(count):
+        for tip in range(tips):
+            now[tip] = start[tip] + moved[tip]
+            below[tip], above[tip] = limits[0, tip] - moved[tip], limits[1, tip] - moved[tip]
+        _estimate(tree, pruning, now)
+        _descend(tree, pruning, sd, walk, rng)
+        _shift_clades(tree, tips, walk, sd, prior, below, above, shifts, rng)
+        _add(moved, 1.0, shifts)
+        walk[-1] += shifts[-1]
+    return moved, walk[-1]
+
+
+@compiled
+def _all_seen(tree: Branches, tips: int, noise: float) -> tuple[_Pruning, int]:
+    nodes = len(tree.parents)
+    pruning = _Pruning(np.empty(nodes), np.empty(nodes), np.empty(nodes), np.empty(nodes))
+    return pruning, _weigh(tree, np.ones(tips, np.bool_), noise, pruning)
+
+
+# Passes over the tree
 
 
 @leaf
