@@ -19,8 +19,12 @@ def tensor(values, **options):
     return torch.tensor(values, dtype=torch.float64, **options)
 
 
+def star(num_tips, height=1.0):
+    return tt.Tree([num_tips] * num_tips + [-1], [height] * num_tips + [0.0], [f"t{tip}" for tip in range(num_tips)])
+
+
 # On a star, tips are independent. So this is the posterior of the root, under a standard normal prior.
-STAR = tt.Tree([30] * 30 + [-1], [1.0] * 30 + [0.0], [f"t{tip}" for tip in range(30)])
+STAR = star(30)
 Y = tensor([1] * 22 + [0] * 7 + [NAN])
 GRID = np.linspace(-3, 4, 1401)
 POSTERIOR = special.softmax(22 * special.log_ndtr(GRID) + 7 * special.log_ndtr(-GRID) - GRID**2 / 2)
@@ -72,6 +76,16 @@ def box_probability(mean, cov, lower, upper):
     return stats.multivariate_normal(mean, cov, abseps=1e-7, releps=1e-7, maxpts=2_000_000, seed=1).cdf(
         upper, lower_limit=lower
     )
+
+
+def markov_log_likelihood(tree, rates, weights, root=None):
+    """`weights` are for the tips, or for every node. The root is flat by default."""
+    generator = rates - np.diag(rates.sum(1))
+    messages = np.ones((tree.num_nodes, len(rates)))
+    messages[: len(weights)] = weights
+    for node in range(tree.num_nodes - 1):
+        messages[tree.parents[node]] *= linalg.expm(generator * tree.branch_lengths[node]) @ messages[node]
+    return math.log(np.average(messages[-1], weights=root))
 
 
 class Slow:

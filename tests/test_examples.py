@@ -104,6 +104,11 @@ def tree_uncertainty(found):
     close(found.clades.query("num_tips == 60")["support"], [1])
 
 
+def two_traits(found):
+    learnt(found.correlation, 0.7, 5**-0.5)
+    assert found.low > 0
+
+
 FINDINGS = {
     check.__name__: check
     for check in (
@@ -117,6 +122,7 @@ FINDINGS = {
         regression_nuts,
         relaxed_clock,
         tree_uncertainty,
+        two_traits,
     )
 }
 

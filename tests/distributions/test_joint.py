@@ -267,6 +267,7 @@ def test_cuda_agrees_with_the_cpu(case):
     close(*(torch.autograd.grad(SCORES[case](point), point)[0].cpu() for point in points))
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
 def test_transforms_and_tracing():
     def score(r):
         return tt.PhyloMultiThreshold(THREE, correlation=matrix(r), validate_args=False).log_prob(
@@ -276,8 +277,9 @@ def test_transforms_and_tracing():
     points = tensor([0.2, 0.8], requires_grad=True)
     close(torch.func.vmap(torch.func.grad(score))(points), torch.autograd.grad(score(points).sum(), points)[0], 1e-9)
     close(torch.func.hessian(score)(points[0]), torch.autograd.functional.hessian(score, points[0]), 1e-9)
-    with pyro.util.ignore_jit_warnings():
-        close(torch.jit.trace(score, points[0], check_trace=False)(points[1]), score(points[1]), 1e-9)
+    traced = torch.jit.trace(score, points[0], check_trace=False)(points[1])
+    close(traced, score(points[1]), 1e-9)
+    close(*(torch.autograd.grad(value, points)[0] for value in (traced, score(points[1]))), 1e-9)
 
 
 def test_averages_over_draws_and_over_trees_keep_the_traits_apart():

@@ -33,7 +33,7 @@ CASES = {
     "trees with ties": ([TWINS, OTHER], {}, [(BINARY, "0 ? 1 1 ?"), (BINARY, "1 1 0 1 ?")]),
     "equal trees": ([PLAIN, OTHER], {"weigh_trees": False}, [(BINARY, "0 0 1 1 1"), (CONTINUOUS, GAPPY)]),
 }
-PROPOSALS, DRAWS = 60_000, 1500
+PROPOSALS, DRAWS = 120_000, 1500
 
 
 def flags(kind, text):

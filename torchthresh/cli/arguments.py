@@ -118,7 +118,7 @@ class Correlate(Several):
     residual: Annotated[
         bool, Option("--residual", help="Sample, with noise at the tips that has correlations of its own.")
     ] = False
-    samples: Annotated[int | None, Option(min=10, metavar="N", help="Draws for each chain; 1000 by default.")] = None
+    samples: Annotated[int | None, Option(min=10, metavar="N", help="Draws for each chain; 500 by default.")] = None
     warmup: Annotated[int | None, Option(min=0, metavar="N", help="Warm-up draws for each; 100 by default.")] = None
     chains: Annotated[int | None, Option(min=1, metavar="N", help="The number of chains; 2 by default.")] = None
     equal_trees: Annotated[

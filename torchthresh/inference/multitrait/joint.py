@@ -69,7 +69,7 @@ def _slide(model: Model, tree: Branches, state: State, count: int, rng: Generato
         limits = np.stack([room.min(0).max(0), room.max(0).min(0)])
         root_prior = -(steps @ state.root[group]) / (steps @ steps), PRIOR_SD / math.sqrt(steps @ steps)
         walk = dual @ state.deviations[0] / precision
-        tips, root = sweeps.slide(tree, walk, precision**-0.5, limits, root_prior, count, rng)
+        tips, root = sweeps.slide(tree, walk, float(precision**-0.5), limits, root_prior, count, rng)
         state.values[group] += steps[:, None] * tips
         state.root[group] += steps * root
         state.deviations[0, group] += direction[group, None] * (tips - root)

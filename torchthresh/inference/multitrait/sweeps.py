@@ -388,7 +388,7 @@ def _turn(
 
 @leaf
 def _reweigh(state: State, row: int, bounds: Floats, rng: Generator) -> None:
-    """Change a liability's heritability and carry it along. `_split` cannot do that quickly when the noise is slight."""
+    """Change a liability's heritability and carry it along, which `_split` does slowly when the noise is slight."""
     scales, own, noise = state.scales, state.deviations[0, row], state.deviations[1, row]
     for _ in range(4):
         ratio = scales[1, row] / scales[0, row] * math.exp(_any_step(len(own), rng))
@@ -738,7 +738,7 @@ def scatter(tree: Branches, deviations: Floats) -> tuple[Floats, Ints]:
 def slide(
     tree: Branches, start: Floats, sd: float, limits: Floats, prior: tuple[float, float], count: int, rng: Generator
 ) -> tuple[Floats, float]:
-    """How far the tips and the root move in `count` passes. `limits` bound the tips' moves, and `prior` is the root's."""
+    """How far the tips and the root move in `count` passes. `limits` are the tips', and `prior` is the root's."""
     tips, work = len(start), np.zeros((5, len(tree.parents)))
     (pruning, _), moved = _all_seen(tree, tips, 0.0), np.zeros(tips)
     walk, below, above, shifts, now = work[0], work[1], work[2], work[3], work[4, :tips]

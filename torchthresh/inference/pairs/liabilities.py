@@ -84,8 +84,8 @@ class CorrelatedLiabilities(CostlyFamily, IndependentLiabilities):
             return None
         if self.reach < math.atanh(MOST):
             return (
-                f"The likelihood is still rising at a correlation of {float(values[name]):.2f}, but a stronger one needs "
-                "too large a grid on this tree, so that is no estimate. Use correlations (--bayes)."
+                f"The likelihood is still rising at a correlation of {float(values[name]):.2f}, but a stronger one "
+                "needs too large a grid on this tree, so that is no estimate. Use correlations (--bayes)."
             )
         return (
             f"The likelihood is still rising at a correlation of {float(values[name]):.2f}, where the search ends, so "

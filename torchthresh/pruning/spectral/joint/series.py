@@ -22,7 +22,7 @@ def shape_of(size: Size) -> Size:
 
 
 def size_of(coefficients: Tensor) -> Size:
-    *others, last = coefficients.shape[1:]
+    *others, last = map(int, coefficients.shape[1:])  # Under tracing, sizes are tensors.
     return *others, 2 * (last - 1)
 
 
