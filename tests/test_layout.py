@@ -14,6 +14,7 @@ LAYERS = [
     "processes observations",
     "pruning",
     "solvers",
+    "histories",
     "distributions",
     "ancestral",
     "inference",

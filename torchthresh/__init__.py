@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torchthresh.distributions import PhyloThreshold as PhyloThreshold
     from torchthresh.distributions import PhyloTrait as PhyloTrait
     from torchthresh.distributions import PhyloUnordered as PhyloUnordered
+    from torchthresh.histories.history import History as History
     from torchthresh.inference.api import compare as compare
     from torchthresh.inference.api import fit as fit
     from torchthresh.inference.bayes.probit import ProbitRegression as ProbitRegression
@@ -77,6 +78,7 @@ _PUBLIC = {
         "PhyloTrait",
         "PhyloUnordered",
     ],
+    "histories.history": ["History"],
     "inference.ml.correlation": ["correlate"],
     "inference.api": ["compare", "fit"],
     "inference.bayes.regression": ["RegressionPosterior", "regress"],

@@ -158,3 +158,10 @@ def broadcast(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
     except ValueError:
         described = ", ".join(f"{name} {shape}" for name, shape in batched.items())
         raise ValueError(f"These batch shapes do not broadcast: {described}.") from None
+
+
+def check_level(level: float) -> float:
+    """Gives the probability that a central interval leaves out at each end."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - level) / 2

@@ -12,6 +12,9 @@ from torch.nn.functional import pad
 
 from torchthresh.arguments import Domain, Value, broadcast
 from torchthresh.distributions.base import PhyloDistribution
+from torchthresh.histories.history import Mapped
+from torchthresh.histories.liability import LiabilitySource
+from torchthresh.observations.states import weights_of
 from torchthresh.pruning.posteriors import Posteriors
 from torchthresh.solvers.base import Solver, centred
 
@@ -173,13 +176,20 @@ class AncestralValues:
         return self._result(answer if values.dim() else answer[..., 0])
 
 
-class AncestralStates(AncestralValues):
-    """`AncestralValues` for a thresholded trait, with the probability of each state."""
+class AncestralStates(AncestralValues, Mapped):
+    """`AncestralValues` for a thresholded trait, with the probability of each state, and a `history`."""
 
     def _with_states(self, thresholds: Tensor, offset: Tensor, certain: Tensor) -> "AncestralStates":
         """`certain` holds the state of each tip that has only one, and NaN elsewhere."""
         self._thresholds, self._offset, self._certain = thresholds, offset, certain
         return self
+
+    @cached_property
+    def _map_source(self) -> LiabilitySource:  # type: ignore[override]
+        data, num_states = self._data.detach(), self._thresholds.shape[-1] + 1
+        weights = data.nan_to_num(1.0) if self._weighted else weights_of(data, num_states)
+        batch = broadcast({"y": weights.shape[:-2], "the parameters": self._model._unexpanded_shape})
+        return LiabilitySource(self._solver, self._thresholds, self._offset, weights, batch)
 
     @cached_property
     @_as_when_called

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchthresh.arguments import Value, ending_in
 from torchthresh.distributions.base import PhyloDistribution, held_by
+from torchthresh.histories.joint import JointSource
 from torchthresh.processes import Brownian, GaussianProcess, Process
 from torchthresh.pruning.methods import Spectral
 from torchthresh.solvers.base import refinement
@@ -66,6 +67,13 @@ class JointDistribution(PhyloDistribution):
 
     @abstractmethod
     def _solver(self, states: Tensor) -> JointSolver: ...
+
+    @torch.no_grad()
+    def _map_source(self, y: Value) -> JointSource:
+        """What draws maps. It has copies of the parameters, which an optimiser may change."""
+        model = self._placed_with(y, copying=True)
+        states = model._states(y)
+        return JointSource(model._solver(states), model._batch_with(states))
 
     def _batch_with(self, states: Tensor) -> torch.Size:
         return self._shape_with(states.flatten(-len(self.event_shape)))

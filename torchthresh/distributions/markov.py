@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchthresh.arguments import NONNEGATIVE, Domain, Value
 from torchthresh.distributions.base import DiscreteDistribution
+from torchthresh.histories.chains import ChainSource
+from torchthresh.histories.history import Mapped
 from torchthresh.observations.states import Evidence
 from torchthresh.pruning.markov import MarkovRule
 from torchthresh.solvers.evolution import lengths_of
@@ -22,12 +25,19 @@ def check_root(root: object) -> None:
         raise ValueError(f"root must be 'flat', 'stationary', 'fitzjohn' or probabilities, not {root!r}.")
 
 
-class MarkovAncestors(NamedTuple):
+class _MarkovFields(NamedTuple):
     log_likelihood: Tensor
     state_probs: Tensor
     """`[..., num_nodes, num_states]` The posterior probability of each observable state."""
     hidden_probs: Tensor
     """`[..., num_nodes, num_hidden]` The same for the chain's own states."""
+
+
+class MarkovAncestors(_MarkovFields, Mapped):
+    """The posterior at every node: `log_likelihood`, `state_probs` and `hidden_probs`. `history` draws maps."""
+
+    _hidden: tuple[tuple[int, str], ...] = ()
+    """If any states are hidden: for each of the chain's, the one that is seen, and a word that tells it apart."""
 
 
 class PhyloMarkov(DiscreteDistribution):
@@ -68,7 +78,13 @@ class PhyloMarkov(DiscreteDistribution):
         evidence = model._evidence(data, weighted)
         log_likelihood, hidden = model._rule(evidence).posterior()
         log_likelihood = log_likelihood + evidence.log_factors().sum(-1)
-        return MarkovAncestors(*map(model._placement.result, (log_likelihood, hidden @ model._chain.seen, hidden)))
+        chain, seen_as = model._chain, model._seen_as
+        posterior = MarkovAncestors(*map(model._placement.result, (log_likelihood, hidden @ chain.seen, hidden)))
+        if len(seen_as) > self.num_states:
+            posterior._hidden = tuple((seen, f"hidden state {state}") for state, seen in enumerate(seen_as))
+        chain = chain._replace(rates=chain.rates.detach().clone(), lengths=chain.lengths.detach().clone(), root="flat")
+        factors, root = chain.factors(evidence).detach(), hidden[..., -1, :].detach()
+        return posterior._from(ChainSource(chain, factors, root, np.array(seen_as)))
 
     def _place(self) -> dict[str, Sequence[int]]:
         placement, (rates, root, lengths) = self._placement, self._given
@@ -88,7 +104,7 @@ class PhyloMarkov(DiscreteDistribution):
             raise ValueError(
                 f"observed_as must give each of the {size} states one that is seen, from 0 up, not {seen}."
             )
-        self.num_states = max(seen) + 1
+        self.num_states, self._seen_as = max(seen) + 1, [int(state) for state in seen]
         one_hot = torch.eye(self.num_states, dtype=torch.float64, device=rates.device)[seen]
         self._chain = Chain(self.tree, rates, lengths, root, one_hot)
         root_shape = root.shape[:-1] if isinstance(root, Tensor) else ()

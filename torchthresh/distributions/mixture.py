@@ -12,7 +12,9 @@ from torch.distributions import constraints
 from torchthresh.arguments import Value
 from torchthresh.distributions.ancestors import AncestralValues
 from torchthresh.distributions.base import PhyloDistribution
-from torchthresh.tree.clades import clade_keys, tips_below
+from torchthresh.histories.history import History, Mapped
+from torchthresh.histories.sources import pooled
+from torchthresh.tree.clades import clade_keys, most_credible, tips_below
 from torchthresh.tree.matching import in_tip_order
 
 if TYPE_CHECKING:
@@ -131,6 +133,16 @@ class PhyloMixture(PhyloDistribution):
         frame.insert(0, "tips", tips)
         frame.insert(1, "num_tips", [len(each) for each in tips])
         return frame
+
+    @torch.no_grad()
+    def history(self, y: Value, num_maps: int = 1000) -> History:
+        """Stochastic maps, shared among the trees by their posterior given `y`, and keyed to the most credible tree."""
+        y = in_tip_order("y", y, self.tree)
+        posteriors, trees = [each.ancestral(y) for each in self.components], [each.tree for each in self.components]
+        if self.batch_shape.numel() > 1:
+            raise ValueError("history takes a mixture with no batch. For posterior draws over trees, use regress.")
+        weights = self._stacked([each.log_likelihood for each in posteriors]).double().softmax(-1).flatten()
+        return Mapped()._from(pooled(posteriors, weights.cpu().numpy(), trees[most_credible(trees)])).history(num_maps)
 
     def _stacked(self, values: list[Tensor]) -> Tensor:
         stacked = torch.stack(torch.broadcast_tensors(*values), dim=-1)

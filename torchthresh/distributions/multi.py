@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from torchthresh.arguments import INCREASING, Domain, Value
 from torchthresh.distributions.joint import JointDistribution
+from torchthresh.histories.history import Mapped
 from torchthresh.observations.states import StateOrMissing, states_of
 from torchthresh.processes import Process
 from torchthresh.pruning.methods import Spectral
@@ -31,9 +32,7 @@ _CORRELATION = Domain(
 )
 
 
-class JointAncestors(NamedTuple):
-    """The posterior at every node, with no gradient. Tips are as in `AncestralStates`."""
-
+class _JointFields(NamedTuple):
     log_likelihood: Tensor
     joint_probs: Tensor
     """`[..., num_nodes, K1, ..., KD]` The probability of each combination of the traits' states."""
@@ -42,6 +41,13 @@ class JointAncestors(NamedTuple):
     mean: Tensor
     """`[..., D, num_nodes]` Of each liability."""
     variance: Tensor
+
+
+class JointAncestors(_JointFields, Mapped):
+    """The posterior at every node, with no gradient. Tips are as in `AncestralStates`.
+
+    The states of its `history` are the combinations, in the order of `joint_probs`.
+    """
 
 
 class _StatesOrMissing(StateOrMissing):
@@ -138,7 +144,7 @@ class PhyloMultiThreshold(JointDistribution):
         state_probs = torch.stack([pad(probs, (0, max(self.num_states) - probs.shape[-1])) for probs in each], dim=-3)
         moments = (part.expand(*batch, -1, -1) for part in (solver.reduced.mean + found.mean.mT, found.variance.mT))
         parts = solver.log_likelihood().expand(batch), joint, state_probs, *moments
-        return JointAncestors(*map(model._placement.result, parts))
+        return JointAncestors(*map(model._placement.result, parts))._from(self._map_source(y))
 
     def _place(self) -> dict[str, Sequence[int]]:
         placement, given = self._placement, self._given

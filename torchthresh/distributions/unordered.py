@@ -10,6 +10,7 @@ from torch.distributions import constraints
 
 from torchthresh.arguments import Value
 from torchthresh.distributions.joint import JointDistribution
+from torchthresh.histories.history import Mapped
 from torchthresh.messages import AccuracyWarning, warn
 from torchthresh.observations.states import StateOrMissing
 from torchthresh.processes import Process
@@ -19,12 +20,16 @@ from torchthresh.solvers.joint import UnorderedSolver
 from torchthresh.tree import Tree
 
 
-class UnorderedAncestors(NamedTuple):
-    """The posterior at every node, with no gradient. Tips are as in `AncestralStates`."""
-
+class _UnorderedFields(NamedTuple):
     log_likelihood: Tensor
     state_probs: Tensor
     """`[..., num_nodes, num_states]`"""
+
+
+class UnorderedAncestors(_UnorderedFields, Mapped):
+    """The posterior at every node, with no gradient. Tips are as in `AncestralStates`."""
+
+    ordered = False
 
 
 class PhyloUnordered(JointDistribution):
@@ -89,7 +94,8 @@ class PhyloUnordered(JointDistribution):
                 AccuracyWarning,
             )
         result = model._placement.result
-        return UnorderedAncestors(result(log_likelihood.expand(batch)), result(probs.expand(*batch, -1, -1)))
+        posterior = UnorderedAncestors(result(log_likelihood.expand(batch)), result(probs.expand(*batch, -1, -1)))
+        return posterior._from(self._map_source(y))
 
     def _place(self) -> dict[str, Sequence[int]]:
         shape = self._placement.tensor("root_mean", self._given["root_mean"]).shape

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchthresh.arguments import Placement
 from torchthresh.messages import DataWarning, counted, listed, warn
+from torchthresh.observations.states import weights_of
 from torchthresh.tree import Tree, check_tree
 from torchthresh.tree.matching import in_tip_order
 
@@ -49,10 +50,7 @@ class Data:
     @property
     def weights(self) -> Tensor:
         """`[num_tips, num_states]` Of a discrete trait."""
-        if self.weighted:
-            return self.y
-        states = self.y[:, None]
-        return (states.isnan() | (states == torch.arange(self.num_states, device=states.device))).to(states)
+        return self.y if self.weighted else weights_of(self.y, self.num_states)
 
     def score(self, distribution: Any) -> Tensor:
         return distribution.log_prob_weights(self.y) if self.weighted else distribution.log_prob(self.y)

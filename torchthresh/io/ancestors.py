@@ -41,6 +41,32 @@ def state_names(states: Sequence[str] | None, count: int) -> list[str]:
     return [str(state) for state in (range(count) if states is None else states)]
 
 
+def hidden_states(tree: Tree, posterior: Any, states: Sequence[str] | None) -> dict[str, np.ndarray]:
+    """The probability at each node of each of a chain's own states, by name, if any are hidden."""
+    if not getattr(posterior, "_hidden", None):
+        return {}
+    names = state_names(states, posterior.state_probs.shape[-1])
+    columns = posterior.hidden_probs.detach().double().cpu().numpy().reshape(tree.num_nodes, -1).T
+    return dict(zip(hidden_names(posterior._hidden, names), columns, strict=True))
+
+
+def hidden_names(hidden: Sequence[tuple[int, str]], states: Sequence[str]) -> list[str]:
+    """From the state that each is seen as, and what tells it from the others that are."""
+    return [f"{states[seen]} ({kind})" if kind else states[seen] for seen, kind in hidden]
+
+
+def clade_columns(tree: Tree) -> dict[str, Any]:
+    """What names each node in a table."""
+    first, last = np.array(tree.tip_names, dtype=object)[np.array(convert.spanning_tips(tree.parents)).T]
+    return {
+        "node": np.arange(tree.num_nodes),
+        "first_tip": first,
+        "last_tip": last,
+        "num_tips": tip_ranges(tree)[1],
+        "depth": tree.depths,
+    }
+
+
 @torch.no_grad()
 def ancestral_table(
     tree: Tree, posterior: Any, states: Sequence[str] | None = None, level: float = 0.95
@@ -48,18 +74,14 @@ def ancestral_table(
     """A row for each node, keyed by its clade: the common ancestor of `first_tip` and `last_tip`, with `num_tips`.
 
     The other columns are whichever the posterior has of `mean`, `sd`, the central interval's `lower` and `upper`, and
-    `prob_` with each state's name. For a fit with a `root_mean`, the last is `root`: "fitted" or "integrated".
+    `prob_` with each state's name. A model with hidden states adds `hidden_` for each of those, and a sample of trees
+    each clade's `support`. For a fit with a `root_mean`, the last is `root`: "fitted" or "integrated".
     """
     import pandas as pd
 
-    first, last = np.array(tree.tip_names, dtype=object)[np.array(convert.spanning_tips(tree.parents)).T]
-    columns: dict[str, Any] = {
-        "node": np.arange(tree.num_nodes),
-        "first_tip": first,
-        "last_tip": last,
-        "num_tips": tip_ranges(tree)[1],
-        "depth": tree.depths,
-    }
+    columns = clade_columns(tree)
+    if (support := node_values(tree, posterior, "support")) is not None:
+        columns["support"] = support
     if (variance := node_values(tree, posterior, "variance")) is not None:
         columns |= {"mean": node_values(tree, posterior, "mean"), "sd": np.sqrt(variance)}
     if hasattr(posterior, "quantile"):
@@ -70,6 +92,7 @@ def ancestral_table(
         columns |= {
             f"prob_{name}": column for name, column in zip(state_names(states, probs.shape[1]), probs.T, strict=True)
         }
+    columns |= {f"hidden_{name}": column for name, column in hidden_states(tree, posterior, states).items()}
     if (root := getattr(posterior, "root", None)) is not None:
         columns["root"] = root
     return pd.DataFrame(columns)

@@ -29,6 +29,12 @@ def states_of(liability: Tensor, thresholds: Tensor) -> Tensor:
     return torch.where(liability.isnan(), torch.nan, states)
 
 
+def weights_of(states: Tensor, num_states: int) -> Tensor:
+    """`[..., num_tips, num_states]` 1 for a tip's state, or for every state if it is missing."""
+    states = states[..., None]
+    return (states.isnan() | (states == torch.arange(num_states, device=states.device))).to(states.dtype)
+
+
 class Evidence(NamedTuple):
     """What is known of the tips. The first two are `[..., num_tips]`, and NaN where nothing is known."""
 

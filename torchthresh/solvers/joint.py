@@ -20,6 +20,7 @@ class JointSolver(ABC):
     """`evolution` has the liabilities as its last batch dimension, and its process must be the same for all."""
 
     dimensions: int
+    states: Tensor
     maps: Ints | None = None
 
     def __init__(self, evolution: Evolution, tolerance: float, strict: bool) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchthresh.observations.states import Evidence
+from torchthresh.observations.states import Evidence, weights_of
 from torchthresh.processes.paths import levels
 from torchthresh.pruning.markov import MarkovRule, transition_matrices
 from torchthresh.pruning.topology import topology_of
@@ -26,12 +26,13 @@ class Chain(NamedTuple):
         return self.rates - torch.diag_embed(self.rates.sum(-1))
 
     def rule(self, evidence: Evidence, batch: torch.Size) -> MarkovRule:
-        weights, states = evidence.weights, evidence.lowest[..., None]
-        if weights is None:
-            allowed = states.isnan() | (states == torch.arange(self.seen.shape[1], device=states.device))
-            weights = allowed.to(states.dtype)
-        factors = weights @ self.seen.T
+        factors = self.factors(evidence)
         return MarkovRule(topology_of(self.tree), batch, self.generator, self.lengths, factors, self.root_weights)
+
+    def factors(self, evidence: Evidence) -> Tensor:
+        """`[..., num_tips, num_hidden]` The probability of each tip's data."""
+        weights = weights_of(evidence.lowest, self.seen.shape[1]) if evidence.weights is None else evidence.weights
+        return weights @ self.seen.T
 
     def root_weights(self, message: Tensor | None = None) -> Tensor:
         """Only FitzJohn's rule needs the root's message."""

@@ -53,9 +53,12 @@ class RootAverage(Solver):
         return Posteriors.once((), len(self.centre), lambda: self._groups(noisy))
 
     def draws(self, count: int) -> Tensor:
+        return torch.cat([solver.draws(1)[:, 0] + solver.centre for solver in self.at_drawn_roots(count)])
+
+    def at_drawn_roots(self, count: int) -> Iterator[Solver]:
+        """Solvers for batches of roots, which are drawn from their posterior."""
         chances = self.estimate.new_empty((1, count)).uniform_().clamp(1e-12, 1 - 1e-12)
-        solvers = map(self.solver_at, self._root.quantile(chances)[0].split(_DRAWS_AT_ONCE))
-        return torch.cat([solver.draws(1)[:, 0] + solver.centre for solver in solvers])
+        return map(self.solver_at, self._root.quantile(chances)[0].split(_DRAWS_AT_ONCE))
 
     def _log_posterior(self, roots: Tensor) -> Tensor:
         return self.solver_at(roots).log_likelihood() - (roots - self.estimate) ** 2 / (2 * self.prior_variance)

@@ -1,10 +1,13 @@
 """Naming the clades of a tree."""
 
-from collections.abc import Callable
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from torchthresh.compiled import Ints, compiled
 from torchthresh.tree.arrays import Tree
 from torchthresh.tree.convert import children_in_order
 
@@ -38,3 +41,39 @@ def tips_below(tree: Tree) -> Callable[[int], tuple[str, ...]]:
     first, counts = tip_ranges(tree)
     drawn = np.argsort(first[: tree.num_tips])
     return lambda node: tuple(tree.tip_names[tip] for tip in np.sort(drawn[first[node] : first[node] + counts[node]]))
+
+
+def same_clades(tree: Tree, other: Tree) -> NDArray[np.int64]:
+    """For each node of `tree`, the node of `other` with the same tips, or -1. Their tips must be in one order."""
+    if np.array_equal(tree.parents, other.parents):
+        return np.arange(tree.num_nodes)
+    nodes = {key: node for node, key in reversed(list(enumerate(clade_keys(other))))}
+    return np.array([nodes.get(key, -1) for key in clade_keys(tree)])
+
+
+def common_ancestors(tree: Tree, other: Tree) -> NDArray[np.int64]:
+    """For each node of `tree`, the most recent common ancestor of its tips in `other`."""
+    if np.array_equal(tree.parents, other.parents):
+        return np.arange(tree.num_nodes)
+    return ancestors_in(tree.parents.copy(), other.parents.copy(), tree.num_tips)
+
+
+def most_credible(trees: Sequence[Tree]) -> int:
+    """The index of the tree whose clades have the greatest product of frequencies."""
+    keys = [set(clade_keys(tree)) for tree in trees]
+    counts = Counter(key for each in keys for key in each)
+    return int(np.argmax([sum(math.log(counts[key] / len(trees)) for key in each) for each in keys]))
+
+
+@compiled
+def ancestors_in(reference: Ints, parents: Ints, tips: int) -> Ints:
+    """`common_ancestors`, from two trees' parents."""
+    found = np.full(len(reference), -1)
+    for node in range(len(reference) - 1):
+        if node < tips:
+            found[node] = node
+        one, other = found[node], found[reference[node]]
+        while other >= 0 and one != other:
+            one, other = parents[min(one, other)], max(one, other)
+        found[reference[node]] = one
+    return found

@@ -8,18 +8,21 @@ from torch import Tensor
 
 from torchthresh.arguments import Placement
 from torchthresh.distributions.joint import JointDistribution
+from torchthresh.histories.history import Mapped
 from torchthresh.inference.data import observed_tips
 from torchthresh.tree.matching import in_tip_order
 
 
-class AveragedAncestors(NamedTuple):
-    """Posteriors that allow for the uncertainty of the parameters. A field is None if the model has no such thing."""
-
+class _AveragedFields(NamedTuple):
     mean: Tensor | None
     """`[num_nodes]` Like the others, it starts with a dimension of traits for `PhyloMultiThreshold`."""
     variance: Tensor | None
     state_probs: Tensor | None
     """`[num_nodes, num_states]` At a missing tip, this is the prediction."""
+
+
+class AveragedAncestors(_AveragedFields, Mapped):
+    """Posteriors that allow for the uncertainty of the parameters. A field is None if the model has no such thing."""
 
 
 @torch.no_grad()
@@ -45,7 +48,7 @@ def averaged(posterior: Any) -> AveragedAncestors:
         variance = by_draw(posterior.variance).mean(0) + means.var(0, correction=0)
     if hasattr(posterior, "state_probs"):
         probs = by_draw(posterior.state_probs).mean(0)
-    return AveragedAncestors(mean, variance, probs)
+    return AveragedAncestors(mean, variance, probs)._from(getattr(posterior, "_map_source", None))
 
 
 def to_arviz(samples: Mapping[str, Tensor], distribution: Any, y: Any, name: str = "y") -> Any:

@@ -8,6 +8,8 @@ from typing import Self
 import numpy as np
 import torch
 
+from torchthresh.histories.sources import Source
+from torchthresh.inference.data import Data
 from torchthresh.inference.ml.family import Family
 from torchthresh.inference.ml.frugal import FrugalSearch
 from torchthresh.inference.ml.optimise import Optimum
@@ -82,12 +84,14 @@ class CostlyFamily(Family):
             point, value = search.climb(rough.point)
         return (exact, rough._replace(point=point, value=value)) if math.isfinite(value) else (self, rough)
 
+    def source(self, values: Values, root: str) -> Source:
+        return self.distribution(with_root(self.data, values, root), False)._map_source(self.states)
+
     def posteriors(self, values: Values, root: str) -> JointPosteriors:
         """With the root as `Fit.ancestral` asks. The distribution's own `ancestral` would also find the likelihood,
         whose grid must span the whole of a flat prior.
         """
-        variance = _FLAT * self.data.tree.height if root == "integrated" else 0.0
-        values = values | {"root_variance": self.data.y.new_tensor(variance)}
+        values = with_root(self.data, values, root)
 
         def within(tolerance: float) -> JointPosteriors:
             return replace(self, tolerance=tolerance).distribution(values, True)._solver(self.states).posteriors()
@@ -98,3 +102,8 @@ class CostlyFamily(Family):
             found = within(ROUGH)
         warn(f"To fit in memory, the ancestors were computed to a tolerance of only {ROUGH}.", AccuracyWarning)
         return found
+
+
+def with_root(data: Data, values: Values, root: str) -> Values:
+    """With the `root_variance` that `Fit.ancestral`'s `root` stands for."""
+    return values | {"root_variance": data.y.new_tensor(_FLAT * data.tree.height if root == "integrated" else 0.0)}

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchthresh.distributions import PhyloUnordered
+from torchthresh.histories.history import Mapped
 from torchthresh.inference.ml.costly import CostlyFamily
 from torchthresh.inference.ml.diffusion import Diffusion
 from torchthresh.inference.ml.search import maximise
@@ -18,7 +19,7 @@ from torchthresh.pruning.methods import Spectral
 
 
 @dataclass(frozen=True, eq=False)
-class FittedUnorderedAncestors:
+class FittedUnorderedAncestors(Mapped):
     """The posterior of an unordered trait. Only differences between its liabilities matter, so it has no `mean`."""
 
     log_likelihood: Tensor
@@ -56,7 +57,8 @@ class Unordered(CostlyFamily):
     @torch.no_grad()
     def ancestral(self, values: Values, root: str) -> FittedUnorderedAncestors:
         log_likelihood = self.distribution(values, None).log_prob(self.states)
-        return FittedUnorderedAncestors(log_likelihood, self.posteriors(values, root).probabilities, root)
+        posterior = FittedUnorderedAncestors(log_likelihood, self.posteriors(values, root).probabilities, root)
+        return posterior._from(self.source(values, root))
 
     def guess(self) -> tuple[np.ndarray, np.ndarray]:
         """A start and a curvature, from each state's own fit against the first state."""

@@ -7,7 +7,7 @@ from torchthresh.compiled import Floats, Ints
 from torchthresh.inference.bayes.summaries import AveragedAncestors
 from torchthresh.inference.multitrait.problem import Problem
 from torchthresh.inference.multitrait.sweeps import State, draw_nodes
-from torchthresh.inference.multitrait.transport import common_ancestors
+from torchthresh.tree.clades import ancestors_in
 
 
 class Tally:
@@ -23,7 +23,7 @@ class Tally:
         factor = np.linalg.cholesky(state.correlation[0])
         walks = draw_nodes(problem.branches[tree], factor, state.deviations[0], rng)
         if tree:
-            walks = walks[:, common_ancestors(problem.branches[0].parents, problem.branches[tree].parents, tips)]
+            walks = walks[:, ancestors_in(problem.branches[0].parents, problem.branches[tree].parents, tips)]
         values = state.root[:, None] + state.scales[0][:, None] * walks
         scaled = problem.units(tree)[:, None] * values
         self._sums[0] += scaled

@@ -81,13 +81,13 @@ def correlations(
     routes = itineraries(problem, num_chains, num_samples, rng)
     try:
         with progress_bar("Sampling", sum(len(route) * warmup + num_samples for route in routes), progress) as tick:
-            samples, tally = run_chains(problem, routes, num_samples, warmup, thin, rng, tick)
+            samples, tally, chains = run_chains(problem, routes, num_samples, warmup, thin, rng, tick)
     except np.linalg.LinAlgError:
         raise ValueError(
             "The correlation matrix became singular, so some traits are all but exact functions of others. Leave out "
             "any that are derived from others. If close relatives differ greatly, give residual=True."
         ) from None
-    posterior = CorrelationPosterior(problem, samples, tally, thin)
+    posterior = CorrelationPosterior(problem, samples, tally, chains, thin)
     _review_mixing(posterior)
     if len(trees) > 1 and weigh_trees:
         _review_trees(samples["tree"], len(trees))

@@ -139,23 +139,27 @@ def run_chains(
     thin: int,
     rng: np.random.Generator,
     tick: Callable[[int], None],
-) -> tuple[dict[str, Floats], Tally]:
-    """`[chains, draws, ...]` for each parameter. The compiled code lets go of the interpreter, so threads serve."""
+) -> tuple[dict[str, Floats], Tally, list[Chain]]:
+    """`[chains, draws, ...]` for each parameter, the ancestors, and the chains as they finished on each tree.
+
+    The compiled code lets go of the interpreter, so threads serve.
+    """
     stop = threading.Event()
 
-    def run(route: Ints, rng: np.random.Generator) -> tuple[dict[str, Floats], Tally]:
-        draws, tally = [], Tally(problem)
+    def run(route: Ints, rng: np.random.Generator) -> tuple[dict[str, Floats], Tally, list[Chain]]:
+        draws, tally, chains = [], Tally(problem), []
         for tree, share in zip(route.tolist(), np.array_split(np.arange(num_samples), len(route)), strict=True):
             chain = Chain(problem, tree, rng)
+            chains.append(chain)
             for step in range(-warmup, len(share)):
                 if stop.is_set():
-                    return {}, tally
+                    return {}, tally, chains
                 chain.advance(thin, change_tree=step >= -0.75 * warmup)
                 if step >= 0:
                     draws.append(chain.parameters())
                     tally.add(chain.tree, chain.state, rng)
                 tick(1)
-        return {name: np.array([draw[name] for draw in draws]) for name in draws[0]}, tally
+        return {name: np.array([draw[name] for draw in draws]) for name in draws[0]}, tally, chains
 
     with ThreadPoolExecutor(min(len(routes), _cores())) as pool:
         try:
@@ -163,10 +167,11 @@ def run_chains(
             wait(jobs, return_when=FIRST_EXCEPTION)
         finally:
             stop.set()
-    samples, tallies = zip(*(job.result() for job in jobs), strict=True)
+    samples, tallies, chains = zip(*(job.result() for job in jobs), strict=True)
     for tally in tallies[1:]:
         tallies[0].absorb(tally)
-    return {name: np.stack([each[name] for each in samples]) for name in samples[0]}, tallies[0]
+    stacked = {name: np.stack([each[name] for each in samples]) for name in samples[0]}
+    return stacked, tallies[0], [chain for some in chains for chain in some]
 
 
 def _cores() -> int:

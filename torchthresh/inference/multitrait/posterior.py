@@ -8,10 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchthresh.arguments import check_level
 from torchthresh.compiled import Floats
 from torchthresh.inference.bayes.summaries import AveragedAncestors
 from torchthresh.inference.multitrait.ancestors import Tally
+from torchthresh.inference.multitrait.chains import Chain
 from torchthresh.inference.multitrait.diagnostics import mixing
+from torchthresh.inference.multitrait.maps import SamplerSource
 from torchthresh.inference.multitrait.problem import Problem
 from torchthresh.inference.multitrait.sweeps import PRIOR_SD
 from torchthresh.messages import counted, listed, printable, suggestion
@@ -43,8 +46,10 @@ class CorrelationPosterior:
             - With a list of trees: `tree`, an index into it.
     """
 
-    def __init__(self, problem: Problem, samples: dict[str, Floats], tally: Tally, thin: int) -> None:
-        self._problem, self._tally, self.thin = problem, tally, thin
+    def __init__(
+        self, problem: Problem, samples: dict[str, Floats], tally: Tally, chains: list[Chain], thin: int
+    ) -> None:
+        self._problem, self._tally, self._chains, self.thin = problem, tally, chains, thin
         self.names, self.tree = problem.names, problem.trees[0]
         self.kinds = {trait.name: trait.kind for trait in problem.traits}
         self.states = {trait.name: trait.states for trait in problem.traits if trait.states}
@@ -113,8 +118,7 @@ class CorrelationPosterior:
         """
         import pandas as pd
 
-        if not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        check_level(level)
         if of is None:
             partial = self.summary(level, "partial_correlation").add_prefix("partial_")
             return self.summary(level, "correlation").join(partial)
@@ -141,13 +145,14 @@ class CorrelationPosterior:
 
         At a missing tip this is the prediction. `mean` and `variance` are without noise. An unordered trait has only
         `state_probs`; name one of its rows for that liability. With a list of trees, a node stands for the most recent
-        common ancestor of its tips in each.
+        common ancestor of its tips in each. Its `history` runs the chains on, for one draw a map.
         """
         if trait not in (choices := list(dict.fromkeys([*self.kinds, *self.names]))):
             raise ValueError(
                 f"trait must be one of {listed(choices, 30)}, not {trait!r}.{suggestion(str(trait), choices)}"
             )
-        return self._tally.averaged(trait)
+        source = SamplerSource(self._problem, self._chains, trait, self.thin) if trait in self.states else None
+        return self._tally.averaged(trait)._from(source)
 
     def to_arviz(self) -> Any:
         """`samples`, with the traits' names as coordinates. There is no pointwise log-likelihood."""

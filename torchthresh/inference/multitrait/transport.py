@@ -88,20 +88,6 @@ def transport(model: Model, tree: Branches, state: State, coding: Coding, encode
     return total
 
 
-@compiled
-def common_ancestors(reference: Ints, parents: Ints, tips: int) -> Ints:
-    """For each node of the reference tree, the most recent common ancestor of its tips in another."""
-    found = np.full(len(reference), -1)
-    for node in range(len(reference) - 1):
-        if node < tips:
-            found[node] = node
-        one, other = found[node], found[reference[node]]
-        while other >= 0 and one != other:
-            one, other = parents[min(one, other)], max(one, other)
-        found[reference[node]] = one
-    return found
-
-
 @leaf
 def _place(
     model: Model, state: State, coding: Coding, row: int, tip: int, centre: float, spread: float, encode: bool

@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchthresh.histories.history import Mapped
+
 
 @dataclass(frozen=True, eq=False)
-class TraitAncestors:
+class TraitAncestors(Mapped):
     """One trait's part of a pair's posterior, as `ancestral_table` and `plot_tree` take it."""
 
     state_probs: Tensor
@@ -18,8 +21,10 @@ class TraitAncestors:
 
 
 @dataclass(frozen=True, eq=False)
-class PairAncestors:
+class PairAncestors(Mapped):
     """What `ancestral` gives for a fit of two traits.
+
+    The states of its `history` are `first * num_second + second`. Its `first` and `second` have histories of their own.
 
     Attributes:
         log_likelihood: At the estimates.
@@ -51,4 +56,6 @@ class PairAncestors:
 
     def _trait(self, which: int) -> TraitAncestors:
         mean, variance = (None if both is None else both[which] for both in (self.mean, self.variance))
-        return TraitAncestors(self.joint_probs.sum(2 - which), mean, variance, self.root)
+        seen_as = np.indices(self.joint_probs.shape[1:])[which].ravel()
+        source = None if self._map_source is None else self._map_source.lumped(seen_as)
+        return TraitAncestors(self.joint_probs.sum(2 - which), mean, variance, self.root)._from(source)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchthresh.distributions import PhyloMarkov
+from torchthresh.histories.sources import Source
 from torchthresh.inference.ml.family import Null
 from torchthresh.inference.ml.markov import Markov, Scouted
 from torchthresh.inference.ml.optimise import Optimum
@@ -33,6 +34,9 @@ class IndependentChains(Independent):
         rates = torch.kron(one, same_second) + torch.kron(same_first, other)
         seen = [i * second.data.num_states + j for i in first.seen_as for j in second.seen_as]
         return PhyloMarkov(self.data.tree, rates, first.root, observed_as=seen, validate_args=validate)
+
+    def source(self, values: Values, root: str) -> Source:
+        return self.data.ancestral(self.distribution(values, False))._map_source
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,4 +67,6 @@ class Pagel(Scouted):
     def ancestral(self, values: Values, root: str) -> PairAncestors:
         posterior = super().ancestral(values, root)
         shape = [single.data.num_states for single in self.independent.singles]
-        return PairAncestors(posterior.log_likelihood, posterior.state_probs.unflatten(1, shape))
+        return PairAncestors(posterior.log_likelihood, posterior.state_probs.unflatten(1, shape))._from(
+            posterior._map_source
+        )

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchthresh.histories.sources import Source
 from torchthresh.inference.data import Data
 from torchthresh.inference.ml.family import Family
 from torchthresh.inference.models.record import Parameter, Values
@@ -28,6 +29,10 @@ class Independent(Family):
     @abstractmethod
     def name_of(self, which: int, name: str) -> str:
         """What the pair calls a parameter of one trait."""
+
+    @abstractmethod
+    def source(self, values: Values, root: str) -> Source | None:
+        """What draws maps of both traits."""
 
     def _parameters(self) -> list[Parameter]:
         return [
@@ -57,9 +62,9 @@ class Independent(Family):
         first, second = (part.ancestral(self.own(which, values), root) for which, part in enumerate(self.parts))
         joint = first.state_probs[:, :, None] * second.state_probs[:, None, :]
         if not hasattr(first, "mean"):
-            return PairAncestors(self._total(values), joint)
+            return PairAncestors(self._total(values), joint)._from(self.source(values, root))
         mean, variance = torch.stack([first.mean, second.mean]), torch.stack([first.variance, second.variance])
-        return PairAncestors(self._total(values), joint, mean, variance, root)
+        return PairAncestors(self._total(values), joint, mean, variance, root)._from(self.source(values, root))
 
     def _total(self, values: Values) -> Tensor:
         first, second = (

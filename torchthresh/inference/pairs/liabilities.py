@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchthresh.distributions import PhyloMultiThreshold
-from torchthresh.inference.ml.costly import EXACT, CostlyFamily
+from torchthresh.histories.sources import Source
+from torchthresh.inference.ml.costly import EXACT, CostlyFamily, with_root
 from torchthresh.inference.ml.diffusion import Diffusion
 from torchthresh.inference.ml.family import Null
 from torchthresh.inference.models.record import Parameter, Values
@@ -41,6 +42,13 @@ class IndependentLiabilities(Independent):
             method=Spectral(tolerance),
             validate_args=validate,
         )
+
+    def source(self, values: Values, root: str) -> Source | None:
+        """The joint model takes no weights."""
+        if any(single.data.weighted for single in self.singles):
+            return None
+        states = torch.stack([single.data.y for single in self.singles])
+        return self.distribution(with_root(self.data, values, root), False)._map_source(states)
 
     def grouped(self, flat: dict[str, float]) -> dict[str, Any]:
         each = [single.grouped(self.own(which, flat)) for which, single in enumerate(self.singles)]
@@ -99,7 +107,8 @@ class CorrelatedLiabilities(CostlyFamily, IndependentLiabilities):
         found, fitted = self.posteriors(values, root), self.distribution(values, None)
         joint = found.probabilities.unflatten(-1, fitted.num_states)
         mean = found.mean + torch.stack([values["root_mean[0]"], values["root_mean[1]"]])
-        return PairAncestors(fitted.log_prob(self.states), joint, mean.T, found.variance.T, root)
+        posterior = PairAncestors(fitted.log_prob(self.states), joint, mean.T, found.variance.T, root)
+        return posterior._from(self.source(values, root))
 
     @property
     def states(self) -> Tensor:

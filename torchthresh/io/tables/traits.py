@@ -32,7 +32,7 @@ class Traits:
     """
 
     def __init__(self, table: Table, tips: TipMatcher, source: str, decimal: str | None) -> None:
-        self._table, self._source, self._decimal = table, source, decimal
+        self._table, self._map_source, self._decimal = table, source, decimal
         self.tip_names = tuple(tips.tip_names)
         self._rows, self.rows_without_tip = _match(table, tips)
         self.tips_without_row = tuple(name for name, row in zip(self.tip_names, self._rows, strict=True) if row < 0)
@@ -77,7 +77,7 @@ class Traits:
             weights = torch.where(given.isnan().all(-1, keepdim=True), 1.0, given)
             if (bad := ~((weights >= 0).all(-1) & (weights > 0).any(-1))).any():
                 raise ValueError(
-                    f"{self._source}: "
+                    f"{self._map_source}: "
                     f"the weights of tip {self.tip_names[int(bad.nonzero()[0])]!r} must be at least 0 and "
                     "not all 0, or else all missing."
                 )
@@ -108,7 +108,7 @@ class Traits:
         return f"Traits({counted(len(self.tip_names), 'tip')}; columns {listed(self.columns, 8)})"
 
     def _about(self, column: str) -> Any:
-        return about(f"{self._source}, column {self._name(column)!r}")
+        return about(f"{self._map_source}, column {self._name(column)!r}")
 
     def _name(self, column: str) -> str:
         column, names = str(column), self.columns
@@ -119,7 +119,7 @@ class Traits:
         if self._table.numbered and column.isdigit() and 1 <= int(column) <= len(names):
             return names[int(column) - 1]
         raise ValueError(
-            f"{self._source} has no column {column!r}.{suggestion(column, names)} Its columns are "
+            f"{self._map_source} has no column {column!r}.{suggestion(column, names)} Its columns are "
             f"{listed(names, 20) or 'none'}."
         )
 

@@ -1,0 +1,223 @@
+"""Maps of liabilities that have been drawn at the nodes.
+
+A liability crosses a threshold endlessly, so a change is a difference between a branch's two ends. For the times, each
+branch is cut into equal slices, and a bridge between its ends is drawn at their middles.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from torchthresh.compiled import Floats, Ints, compiled
+from torchthresh.histories.maps import NO_EVENT, Maps, as_events
+from torchthresh.processes import BranchRates, GaussianProcess, LevyProcess
+from torchthresh.tree import Tree
+
+_FEWEST_SLICES, _SLICES_A_HEIGHT = 8, 128
+# A bridge is not drawn if its chance of crossing is below exp(-_SAFE).
+_SAFE = 18.0
+
+
+class Course(NamedTuple):
+    """A Gaussian process at the middle of every slice, and at every node. The last four are for those points."""
+
+    parents: Ints
+    slices: Ints
+    """`[nodes]` On the branch above."""
+    lowest: Ints
+    """`[nodes]` The lowest point on that branch. The others follow, upwards."""
+    place: Ints
+    """`[nodes]` The node's own point."""
+    mean: Floats
+    """`[liabilities, points]`"""
+    gain: Floats
+    """What the deviation at the point above is multiplied by."""
+    variance: Floats
+    length: Floats
+
+
+class Rule(NamedTuple):
+    """How liabilities give a state."""
+
+    cuts: Floats
+    """`[liabilities, thresholds]` Padded with infinity. With no thresholds, the state is the largest liability."""
+    strides: Ints
+    """What each liability's own state is multiplied by, in the joint one."""
+    seen_as: Ints
+    mixing: Floats
+    """`[liabilities, liabilities]` A factor of the covariance of their changes, at a variance of 1."""
+
+    @classmethod
+    def of_thresholds(cls, thresholds: list[Floats], mixing: np.ndarray) -> "Rule":
+        counts = [len(each) + 1 for each in thresholds]
+        cuts = np.array([np.pad(each, (0, max(counts) - 1 - len(each)), constant_values=np.inf) for each in thresholds])
+        strides = np.array([math.prod(counts[row + 1 :]) for row in range(len(counts))])
+        return cls(cuts, strides, np.arange(math.prod(counts)), np.ascontiguousarray(mixing))
+
+    @classmethod
+    def of_largest(cls, mixing: np.ndarray) -> "Rule":
+        size = len(mixing)
+        return cls(np.empty((size, 0)), np.ones(size, dtype=np.int64), np.arange(size), np.ascontiguousarray(mixing))
+
+    def states(self, values: Floats) -> Ints:
+        """From `[..., liabilities, nodes]`."""
+        if not self.cuts.shape[1]:
+            return self.seen_as[values.argmax(-2)]
+        own = (values[..., None] > self.cuts[:, None]).sum(-1)
+        return self.seen_as[(own * self.strides[:, None]).sum(-2)]
+
+
+class Slices:
+    """A tree with a node of one child at the middle of every slice."""
+
+    def __init__(self, tree: Tree) -> None:
+        lengths, tips = tree.branch_lengths, tree.num_tips
+        wanted = np.ceil(lengths / (tree.height or 1.0) * _SLICES_A_HEIGHT).astype(np.int64)
+        self._slices = slices = np.where(lengths > 0, np.maximum(wanted, _FEWEST_SLICES), 0)
+        # After the tips comes each node in turn, unless it is a tip, and then the points above it.
+        inner = np.arange(tree.num_nodes) >= tips
+        self._lowest = tips + np.cumsum(slices + inner) - slices
+        self._place = np.where(inner, self._lowest - 1, np.arange(tree.num_nodes))
+        self._branch = np.concatenate([np.arange(tips), np.repeat(np.arange(tree.num_nodes), slices + inner)])
+        parents, pieces = np.arange(len(self._branch)) + 1, (lengths / slices.clip(min=1))[self._branch]
+        highest = np.where(slices > 0, self._lowest + slices - 1, self._place)
+        parents[self._place] = self._lowest
+        parents[highest] = self._place[tree.parents]
+        parents[-1] = -1
+        pieces[np.union1d(self._place, highest)] /= 2
+        self.tree, self._fine = tree, Tree(parents, pieces, tree.tip_names)
+
+    def course(self, process: GaussianProcess | LevyProcess, root_mean: Tensor, **parameters: Tensor) -> Course:
+        """`root_mean` is `[liabilities, 1]`, and the parameters have no batch. All are on the host."""
+        fine = self._fine
+        if isinstance(process, BranchRates):
+            regimes = np.arange(self.tree.num_nodes) if process.regimes is None else process._regimes()
+            process = replace(process, regimes=regimes[self._branch])
+        lengths = fine.branch_lengths.copy()
+        mean, variance, log_scale = process._drift(fine, torch.from_numpy(lengths), root_mean, **parameters)
+        gain = (
+            np.ones_like(lengths) if log_scale is None else (log_scale[fine.parents.copy()] - log_scale).exp().numpy()
+        )
+        means = mean.expand(len(root_mean), len(lengths)).numpy().copy()
+        parents = self.tree.parents.copy()
+        return Course(parents, self._slices, self._lowest, self._place, means, gain, variance.numpy(), lengths)
+
+
+def bridged(
+    tree: Tree,
+    course: Course,
+    rule: Rule,
+    walks: Floats,
+    tips: Ints,
+    rng: Generator,
+    added: Floats | None = None,
+    added_rate: float = 0.0,
+) -> Maps:
+    """
+    Args:
+        walks: `[maps, liabilities, nodes]` Deviations from the course's mean.
+        tips: `[maps, num_tips]` The states that are seen, with any offset and noise.
+        added: `[maps, nodes]` A Brownian motion of `added_rate` that is added to the first liability.
+    """
+    added = np.zeros((len(walks), tree.num_nodes)) if added is None else added
+    values = walks + course.mean[:, course.place]
+    values[:, 0] += added
+    states = rule.states(values)
+    states[:, : tree.num_tips] = tips
+    # The compiled loop takes one branch at a time.
+    by_node = walks.transpose(2, 0, 1).copy()
+    changes, path = _bridge(course, rule, by_node, added.T.copy(), float(added_rate), states.T.copy(), rng)
+    return Maps(tree, int(rule.seen_as.max()) + 1, states.astype(np.int16), as_events(changes), as_events(path))
+
+
+@compiled
+def _bridge(
+    course: Course, rule: Rule, walks: Floats, added: Floats, added_rate: float, states: Ints, rng: Generator
+) -> tuple[Floats, Floats]:
+    changes, path = [NO_EVENT], [NO_EVENT]
+    size = len(rule.mixing)
+    walk, value, normals, widest = np.empty(size), np.empty(size), np.empty(size), 0.0
+    for row in range(size):
+        widest = max(widest, (rule.mixing[row] ** 2).sum() * (1 if rule.cuts.shape[1] else 4))
+    for node in range(len(course.parents) - 1):
+        parent, slices, lowest = course.parents[node], course.slices[node], course.lowest[node]
+        steps, gain, variance, length = _steps(course, node)
+        top, bottom = course.place[parent], course.place[node]
+        spread = widest * variance / max(gain * gain, 1e-200) + added_rate * length
+        for draw in range(walks.shape[1]):
+            start, end, slack = states[parent, draw], states[node, draw], 0.0
+            for row in range(size):
+                walk[row] = walks[parent, draw, row]
+                value[row] = walks[node, draw, row] + course.mean[row, bottom] + (row == 0) * added[node, draw]
+                bend = abs(course.mean[row, bottom] - course.mean[row, top])
+                slack += bend + (1 - gain) * (abs(walk[row]) + abs(walks[node, draw, row]))
+            last, below = _state_and_margin(rule, value)
+            for row in range(size):
+                value[row] = walk[row] + course.mean[row, top] + (row == 0) * added[parent, draw]
+            above = _state_and_margin(rule, value)[1]
+            state, stayed, extra = start, slices, added[parent, draw]
+            if last != start or 2 * max(above - slack, 0.0) * max(below - slack, 0.0) < _SAFE * spread:
+                stayed = 0
+                for step in range(slices):
+                    keep, pull, sd, share, extra_variance = steps[step]
+                    extra += share * (added[node, draw] - extra)
+                    if added_rate > 0:
+                        extra += math.sqrt(added_rate * extra_variance) * rng.standard_normal()
+                    for row in range(size):
+                        normals[row] = rng.standard_normal()
+                    for row in range(size):
+                        walk[row] = keep * walk[row] + pull * walks[node, draw, row]
+                        for other in range(size):
+                            walk[row] += sd * rule.mixing[row, other] * normals[other]
+                        value[row] = walk[row] + course.mean[row, lowest + slices - 1 - step] + (row == 0) * extra
+                    before, state = state, _state_and_margin(rule, value)[0]
+                    stayed += state == start
+                    if state != before:
+                        path.append((float(draw), float(node), step / slices, float(before), float(state)))
+            if state != end:
+                path.append((float(draw), float(node), 1.0, float(state), float(end)))
+            if start != end:
+                changes.append((float(draw), float(node), stayed / slices if slices else 1.0, float(start), float(end)))
+    return np.array(changes), np.array(path)
+
+
+@compiled
+def _steps(course: Course, node: int) -> tuple[Floats, float, float, float]:
+    """For each point down a branch, how it follows from the one before and from the end; and the branch's own gain,
+    variance and length.
+    """
+    slices, bottom = course.slices[node], course.place[node]
+    steps = np.zeros((slices, 5))
+    gain, variance, length = course.gain[bottom], course.variance[bottom], course.length[bottom]
+    for up in range(slices):
+        point, step = course.lowest[node] + up, steps[slices - 1 - up]
+        own = course.variance[point]
+        total = variance + gain * gain * own
+        left = variance / total if total > 0 else 1.0
+        step[0], step[2] = course.gain[point] * left, math.sqrt(own * left)
+        step[1] = gain * own / total if total > 0 else 0.0
+        step[3] = course.length[point] / (course.length[point] + length)
+        step[4] = step[3] * length
+        gain, variance, length = gain * course.gain[point], total, length + course.length[point]
+    return steps, gain, variance, length
+
+
+@compiled
+def _state_and_margin(rule: Rule, value: Floats) -> tuple[int, float]:
+    """With the distance to the nearest other state."""
+    state, margin = 0, np.inf
+    if rule.cuts.shape[1]:
+        for row in range(len(value)):
+            for k in range(rule.cuts.shape[1]):
+                state += rule.strides[row] * (value[row] > rule.cuts[row, k])
+                margin = min(margin, abs(value[row] - rule.cuts[row, k]))
+    else:
+        for row in range(1, len(value)):
+            lead = value[row] - value[state]
+            state, margin = (row, lead) if lead > 0 else (state, min(margin, -lead))
+    return rule.seen_as[state], margin
