@@ -294,6 +294,17 @@ def test_averages_over_draws_and_over_trees_keep_the_traits_apart():
     assert mixture.sample((4,)).shape == (4, *mixture.event_shape) == (4, 2, 3)
 
 
+def test_noise_in_only_one_trait():
+    y, options = tensor([[1, 0, 1], [1, 1, 0]]), {"root_variance": 1.0, "tip_variance": [[0.3], [0.0]]}
+    found = tt.PhyloMultiThreshold(THREE, correlation=matrix(0.0), **options).ancestral(y)
+    expected = tt.PhyloThreshold(THREE, **options).ancestral(y)
+    for name in "mean", "variance", "state_probs":
+        close(getattr(found, name), getattr(expected, name), 1e-4)
+    tied = tt.Tree.from_newick("((a:0,b:1):1,c:1);")
+    with pytest.raises(ValueError, match="noise in only some"):
+        tt.PhyloMultiThreshold(tied, correlation=matrix(0.0), **options).ancestral(y)
+
+
 def test_tips_at_distance_zero():
     tree = tt.Tree.from_newick("((a:0,b:0):1,c:1);")
     assert tt.PhyloMultiThreshold(tree, correlation=matrix(0.5)).log_prob([[1, 1, 0], [1, 0, 0]]) == -math.inf

@@ -178,7 +178,7 @@ def test_unordered_maps_agree_with_the_exact_posterior():
     agree(history.time_in_state, fine.branch_lengths[:-1] @ (probs[:-1] + probs[fine.parents[:-1]]) / 2, 0.04)
 
 
-@pytest.mark.parametrize("noise", [0.0, [[0.3], [0.0]]])
+@pytest.mark.parametrize("noise", [0.0, [[0.0, 0.3, 0.3, 0.3, 0.0], [0.0, 0.0, 0.1, 0.0, 0.2]]])
 def test_correlated_maps_agree_with_the_exact_posterior(noise):
     tree, y = tt.Tree.from_newick("((a:0,b:0.5):0.5,(c:0.3,d:0.3,e:1):0.4);"), [[1, 2, 0, NAN, 1], [1, 0, 0, 1, NAN]]
     options = {"thresholds": [(0.0, 0.7), (0.0,)], "root_variance": 1.0, "tip_variance": noise}

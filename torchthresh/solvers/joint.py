@@ -69,10 +69,23 @@ class JointSolver(ABC):
             topology, self.tolerance, False, dimensions=self.dimensions, maps=self.maps, strict=self.strict
         )
 
+    def _resolvable_noise(self) -> Tensor:
+        """A tip with noise in only some liabilities has a step in its posterior, which no grid resolves. Faint noise in
+        the others moves its moments by less than the tolerance.
+        """
+        noise, branches = torch.atleast_2d(self.noise), self.reduced.variance[..., : self.tree.num_tips]
+        lacking = (noise == 0) & (noise > 0).any(-2, keepdim=True)
+        if (lacking & (branches == 0)).any():
+            raise ValueError(
+                "A tip on a branch of length 0 has noise in only some liabilities, so the ancestors cannot be "
+                "computed. Give it a small tip_variance in all of them, or none."
+            )
+        return noise + lacking * branches * self.tolerance
+
     def _problem(self, pendants: bool) -> JointProblem:
         first, log_scale = self.tree.num_tips if pendants else 0, self.reduced.log_scale
         branches = self._covariance(pad(torch.atleast_2d(self.reduced.variance), (first, 0)), of_noise=False)
-        noise = pad(torch.atleast_2d(self.noise), (0, first + self._inner[1]))
+        noise = pad(self._resolvable_noise() if pendants else torch.atleast_2d(self.noise), (0, first + self._inner[1]))
         if log_scale is not None:
             log_scale = torch.atleast_2d(log_scale)[..., 0, :]
             log_scale = torch.cat([log_scale[..., :first], log_scale], dim=-1)
