@@ -13,14 +13,14 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from torchthresh.compiled import Floats, Ints, compiled
+from torchthresh.compiled import Floats, Ints, compiled, inlined
 from torchthresh.histories.maps import NO_EVENT, Maps, as_events
 from torchthresh.processes import BranchRates, GaussianProcess, LevyProcess
 from torchthresh.tree import Tree
 
 _FEWEST_SLICES, _SLICES_A_HEIGHT = 8, 128
 # A bridge is not drawn if its chance of crossing is below exp(-_SAFE).
-_SAFE = 18.0
+_SAFE = 12.0
 
 
 class Course(NamedTuple):
@@ -164,10 +164,10 @@ def _bridge(
             if last != start or 2 * max(above - slack, 0.0) * max(below - slack, 0.0) < _SAFE * spread:
                 stayed = 0
                 for step in range(slices):
-                    keep, pull, sd, share, extra_variance = steps[step]
-                    extra += share * (added[node, draw] - extra)
+                    keep, pull, sd = steps[step, 0], steps[step, 1], steps[step, 2]
+                    extra += steps[step, 3] * (added[node, draw] - extra)
                     if added_rate > 0:
-                        extra += math.sqrt(added_rate * extra_variance) * rng.standard_normal()
+                        extra += math.sqrt(added_rate * steps[step, 4]) * rng.standard_normal()
                     for row in range(size):
                         normals[row] = rng.standard_normal()
                     for row in range(size):
@@ -188,8 +188,10 @@ def _bridge(
 
 @compiled
 def _steps(course: Course, node: int) -> tuple[Floats, float, float, float]:
-    """For each point down a branch, how it follows from the one before and from the end; and the branch's own gain,
-    variance and length.
+    """A row for each point down a branch; and the branch's own gain, variance and length.
+
+    A row has the weights of the point before and of the end, and the standard deviation. Then it has the end's weight
+    and the variance, for a Brownian motion of rate 1.
     """
     slices, bottom = course.slices[node], course.place[node]
     steps = np.zeros((slices, 5))
@@ -207,7 +209,7 @@ def _steps(course: Course, node: int) -> tuple[Floats, float, float, float]:
     return steps, gain, variance, length
 
 
-@compiled
+@inlined
 def _state_and_margin(rule: Rule, value: Floats) -> tuple[int, float]:
     """With the distance to the nearest other state."""
     state, margin = 0, np.inf

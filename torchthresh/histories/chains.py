@@ -9,7 +9,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from torchthresh.compiled import Floats, Ints, compiled
+from torchthresh.compiled import Floats, Ints, compiled, inlined
 from torchthresh.histories.maps import NO_EVENT, Maps, as_events, seeded
 from torchthresh.histories.sources import Source, by_draw, shares_of, with_lengths
 from torchthresh.pruning.markov import transition_matrices
@@ -192,7 +192,7 @@ def _step_chances(powers: Floats, mean: float, count: int) -> Floats:
     return chances
 
 
-@compiled
+@inlined
 def _choose(weights: Floats, rng: Generator) -> int:
     total, chosen = 0.0, 0
     for weight in weights:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchthresh.compiled import Floats, Ints, compiled
+from torchthresh.compiled import Floats, Ints, compiled, inlined
 from torchthresh.pruning.schedule import Kind
 from torchthresh.pruning.spectral.jumps import Jumps
 from torchthresh.pruning.spectral.likelihood import make_planner
@@ -103,14 +103,12 @@ def _draw(
                 break
             w = onward
         ceilings = [_ceiling(messages, places[child]) for child, _ in below]
+        total, own_inputs, own_heights = sum(ceilings), inputs[:, w], heights[:, w]
         for draw in range(count):
             angles[v, draw] = np.nan
-            for _ in range(_MAX_TRIES if math.isfinite(start[draw] + sum(ceilings)) else 0):
+            for _ in range(_MAX_TRIES if math.isfinite(start[draw] + total) else 0):
                 if kind[w] == _TIP:
-                    x = (
-                        _draw_tip(start[draw] * scale, sd * scale, slope[w], inputs[:, w], heights[:, w], generator)
-                        / scale
-                    )
+                    x = _draw_tip(start[draw] * scale, sd * scale, slope[w], own_inputs, own_heights, generator) / scale
                     chance = 1.0
                 elif extent[v] < sd:
                     # The posterior is far narrower than the Gaussian, so propose from where it lies.
@@ -123,7 +121,8 @@ def _draw(
                 for at, (child, child_scale) in enumerate(below):
                     if chance > needed:
                         inside = abs(x * child_scale) <= math.pi
-                        chance *= _value(messages, places[child], x * child_scale) / ceilings[at] if inside else 0.0
+                        value = _value(messages, places[child, 0], places[child, 1], places[child, 2], x * child_scale)
+                        chance *= value / ceilings[at] if inside else 0.0
                 if chance > needed:
                     angles[v, draw] = x
                     break
@@ -140,16 +139,22 @@ def _ceiling(messages: Floats, place: Ints) -> float:
     )
 
 
-@compiled
-def _value(messages: Floats, place: Ints, angle: float) -> float:
-    start, gap, count = place
-    turn, total = complex(math.cos(angle), math.sin(angle)), 0j
-    for k in range(count - 1, -1, -1):
-        total = total * turn + complex(messages[start + k], messages[start + gap + k])
-    return 2 * total.real - messages[start]
+@inlined
+def _value(messages: Floats, start: int, gap: int, count: int, angle: float) -> float:
+    """Clenshaw's recurrence, over the even and the odd terms side by side, since each step waits for the last."""
+    turn = complex(math.cos(angle), math.sin(angle))
+    double = turn * turn
+    factor, even, odd, last_even, last_odd = 2 * double.real, 0j, 0j, 0j, 0j
+    for k in range(start + (count - 1) // 2 * 2, start - 1, -2):
+        term = complex(messages[k + 1], messages[k + gap + 1]) if k + 1 < start + count else 0j
+        odd, last_odd = term - last_odd + complex(factor * odd.real, factor * odd.imag), odd
+        term = complex(messages[k], messages[k + gap])
+        even, last_even = term - last_even + complex(factor * even.real, factor * even.imag), even
+    back = double.conjugate()
+    return 2 * (even - back * last_even + turn * (odd - back * last_odd)).real - messages[start]
 
 
-@compiled
+@inlined
 def _draw_tip(
     start: float, sd: float, slope: float, inputs: Floats, heights: Floats, generator: np.random.Generator
 ) -> float:
