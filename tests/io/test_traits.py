@@ -139,7 +139,7 @@ def test_pandas():
         (["present", "Absent", "n/a", "PRESENT"], None, [1, 0, NAN, 1]),
         (["TRUE", "true", "TRUE", ""], None, [1, 1, 1, NAN]),
         (["1", "1", "1", "1"], None, [1, 1, 1, 1]),
-        (["none", "male", "none", "NA"], None, [1, 0, 1, NAN]),
+        (["none", "male", "none", "NA"], None, [0, 1, 0, NAN]),
         (["10", "9", "11", "9"], None, [1, 0, 2, 0]),
         (["day", "Night", "dusk", "day"], ["day", "dusk", "night"], [0, 2, 1, 0]),
         (["0", "1", "2.0", "1"], [2, 1, 0], [2, 1, 0, 1]),
@@ -208,7 +208,6 @@ def test_a_comma_that_may_mark_thousands(tmp_path):
     [
         ("species,wings\nx,1\n", None, "no row names a tip.*'Homo_sapiens'.*'x'"),
         ("", None, "no rows"),
-        (CSV + "Homo_sapiens,1,70.25\n", None, "two rows for 'Homo_sapiens' disagree in column 'wings'"),
         (CSV.replace("70.25", "70,25"), None, "row 3 does not fit"),
         (CSV.replace("70.25", '"70.25'), None, "close every quote"),
         (CSV.replace("mass", "wings"), None, "two different columns"),

@@ -10,7 +10,7 @@ from torchthresh.cli.options import Analysis, Several
 from torchthresh.inference.columns import Column, column_for
 from torchthresh.inference.models import Model
 from torchthresh.io import Traits, read_traits, read_trees
-from torchthresh.io.trees.files import read_first_tree
+from torchthresh.io.trees.files import TreeReader
 from torchthresh.messages import listed
 from torchthresh.tree import Tree
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def read_one_tree(path: Path) -> Tree:
-    return read_first_tree(path, remedy="fit, compare and correlate take --all-trees.")
+    return TreeReader().first(path, remedy="fit, compare and correlate take --all-trees.")
 
 
 class Inputs:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchthresh.arguments import as_floats
 from torchthresh.inference.data import MAX_STATES, Data, as_trait, looks_discrete
+from torchthresh.io.tables.states import one_spelling
+from torchthresh.io.text import about
 from torchthresh.messages import DataWarning, counted, listed, warn
 from torchthresh.tree import Tree
 from torchthresh.tree.matching import in_tip_order
@@ -110,7 +112,10 @@ def _code(name: str, values: Any, observed: np.ndarray) -> dict[str, np.ndarray]
             raise ValueError(f"Covariate {name!r} has infinite values. Use NaN for missing.")
         return {name: values.astype(np.float64)}
     labels = np.array([str(value) for value in values])
-    present = set(labels[observed])
+    with about(f"Covariate {name!r}"):
+        spelling = one_spelling(labels[~_is_missing(values)].tolist())
+    labels = np.array([spelling.get(label, label) for label in labels.tolist()])
+    present = set(labels[observed].tolist())
     levels = (
         [str(level) for level in values.cat.categories if str(level) in present]
         if hasattr(values, "cat")

@@ -49,6 +49,7 @@ def ancestral_table(
 
     The other columns are whichever the posterior has of `mean`, `sd`, the central interval's `lower` and `upper`, and
     `prob_` with each state's name. For a fit with a `root_mean`, the last is `root`: "fitted" or "integrated".
+    If the tree's inner nodes have labels, `label` follows, with those and the tips' names.
     """
     import pandas as pd
 
@@ -72,6 +73,8 @@ def ancestral_table(
         }
     if (root := getattr(posterior, "root", None)) is not None:
         columns["root"] = root
+    if any(tree.inner_labels):
+        columns["label"] = tree.tip_names + tree.inner_labels
     return pd.DataFrame(columns)
 
 
@@ -94,6 +97,7 @@ def to_nexus(tree: Tree, table: "pd.DataFrame") -> str:
     ]
     labels = [convert.quoted(name) for name in tree.tip_names]
     numbers = [str(tip + 1) for tip in range(tree.num_tips)]
+    newick = convert.to_newick(tree.parents, tree.branch_lengths, [*numbers, *tree.inner_labels], comments)
     note = root_note(table["root"].iloc[0]) if "root" in table else None
     lines = [
         "#NEXUS" if note is None else f"#NEXUS\n[Ancestral states, with the {note}]",
@@ -102,6 +106,6 @@ def to_nexus(tree: Tree, table: "pd.DataFrame") -> str:
         *(f"\t\t{label}" for label in labels),
         "\t\t;\nEnd;\n\nBegin trees;\n\tTranslate",
         ",\n".join(f"\t\t{number} {label}" for number, label in zip(numbers, labels, strict=True)),
-        f"\t\t;\ntree TREE1 = [&R] {convert.to_newick(tree.parents, tree.branch_lengths, numbers, comments)}\nEnd;\n",
+        f"\t\t;\ntree TREE1 = [&R] {newick}\nEnd;\n",
     ]
     return "\n".join(lines)

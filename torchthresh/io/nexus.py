@@ -1,18 +1,13 @@
-"""Cut Newick and NEXUS text into statements, so that DendroPy can be given only what it is needed for.
+"""The commands and words of a NEXUS file."""
 
-Given a whole file it skips `UTREE`, fails on blocks that we do not use, and parses trees that are to be discarded.
-"""
-
-import io
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-_COMMENT = r"\[(?:[^\[\]]++|\[(?:[^\[\]]++|\[[^\[\]]*+\])*+\])*+\]"
-_QUOTED = r"(?<![\w'])'(?:[^']++|'')*+'"
-_PIECE = re.compile(f"{_COMMENT}|{_QUOTED}|;")
-_TREE_START = re.compile(f"(?:{_COMMENT}|{_QUOTED}|[^=])*+=")
-_FIRST_WORD = re.compile(rf"(?:\s|{_COMMENT})*+(#?\w*)")
+from torchthresh.tree.newick import COMMENT, QUOTED, statements, unquoted, without_comments
+
+_TREE_START = re.compile(f"(?:{COMMENT}|{QUOTED}|[^=])*+=")
+_FIRST_WORD = re.compile(rf"(?:\s|{COMMENT})*+(#?\w*)")
 
 
 class Command(NamedTuple):
@@ -29,23 +24,6 @@ def first_word(text: str) -> tuple[str, str]:
     return found[1].lower(), text[found.end() :]
 
 
-def statements(text: str) -> Iterator[str]:
-    """The pieces between semicolons, with the last even if it has none."""
-    start = 0
-    for found in _PIECE.finditer(text):
-        if found[0] == ";":
-            yield text[start : found.start()]
-            start = found.end()
-    yield text[start:]
-
-
-def without_comments(text: str) -> str:
-    """Keep only the comments that say whether a tree is rooted."""
-    return _PIECE.sub(
-        lambda found: "" if found[0][0] == "[" and found[0].upper() not in ("[&U]", "[&R]") else found[0], text
-    )
-
-
 def commands(text: str) -> Iterator[Command]:
     """The commands of a NEXUS file, `begin` and `end` among them."""
     block = ""
@@ -57,15 +35,14 @@ def commands(text: str) -> Iterator[Command]:
             yield Command(block, "end" if name == "endblock" else name, body)
 
 
-def tokens(body: str) -> list[tuple[str, bool]]:
-    """Words and punctuation, each with whether it was quoted."""
-    from dendropy.dataio.nexusprocessing import NexusTokenizer
-
-    tokenizer = NexusTokenizer(io.StringIO(body + " "), preserve_unquoted_underscores=True)
-    try:
-        return [(token, tokenizer.is_token_quoted) for token in tokenizer if token]
-    except Exception as error:
-        raise ValueError(f"a quote is not closed in {body.strip()[:40]!r}.") from error
+def tokens(body: str, marks: str = ",") -> list[tuple[str, bool]]:
+    """Words, and the `marks` between them, each with whether it was quoted. Other punctuation is part of a word."""
+    found = []
+    for quoted, bare in re.findall(rf"({QUOTED})|([{marks}]|[^\s{marks}]+)", without_comments(body)):
+        if bare.startswith("'"):
+            raise ValueError(f"the quote in {bare[:40]!r} is not closed.")
+        found.append((unquoted(quoted), True) if quoted else (bare, False))
+    return found
 
 
 def split_at(items: list[tuple[str, bool]], mark: str) -> list[list[tuple[str, bool]]]:
@@ -84,7 +61,7 @@ def trees(text: str) -> Iterator[tuple[str, dict[str, str]]]:
     names = numbered
     for block, name, body in commands(text):
         if (block, name) == ("taxa", "taxlabels"):
-            labels = [label for label, _ in tokens(body)]
+            labels = [label for label, quoted in tokens(body) if quoted or label != ","]
             numbered = {str(number): label for number, label in enumerate(labels, start=1)} | {
                 label: label for label in labels
             }

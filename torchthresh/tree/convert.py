@@ -5,19 +5,24 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchthresh.messages import DataWarning, counted, warn
-
-Arrays = tuple[NDArray[np.int64], NDArray[np.float64], list[str]]
-
-# Summary trees take each node's age from a different subset of a sample, so a child can come out slightly older than
-# its parent. A branch more negative than this share of the tree's height is not that.
-_SMALL_NEGATIVE = 0.05
 _recursion_lock = threading.RLock()
+
+
+class Parsed(NamedTuple):
+    """A tree as a file gives it, in the order of `Tree` but not yet checked."""
+
+    parents: NDArray[np.int64]
+    lengths: NDArray[np.float64]
+    """NaN where a branch has none. The last is that of the root edge."""
+    names: list[str]
+    inner_labels: list[str]
+    unrooted: bool = False
+    """Whether it is marked so."""
 
 
 @contextmanager
@@ -32,60 +37,34 @@ def room_to_recurse(levels: int) -> Iterator[None]:
             sys.setrecursionlimit(limit)
 
 
-def parse(text: str, schema: str) -> list[Any]:
-    """All the trees in Newick or NeXML text, as DendroPy objects."""
-    import dendropy
-
-    # With no taxon objects, repeated names reach Tree's own check, and 'a' and 'A' are two tips.
-    newick = {"preserve_underscores": True, "suppress_leaf_node_taxa": True, "extract_comment_metadata": False}
-    options = newick if schema == "newick" else {}
-    if schema == "newick" and not text.rstrip().endswith(";"):
-        text += ";"
-    try:
-        with room_to_recurse(text.count("(")):
-            return list(dendropy.TreeList.get(data=text, schema=schema, **options))
-    except Exception as error:  # On broken files DendroPy raises built-in errors as well as its own.
-        raise ValueError(f"This is not valid {schema.title()}: {_reason(error)}") from error
-
-
-def _reason(error: Exception) -> str:
-    reason = " ".join(str(getattr(error, "message", None) or error).split())
-    return f"{reason[:200]}. Check that the file is whole, and that names with spaces or punctuation are quoted."
-
-
-def from_dendropy(tree: Any) -> Arrays:
-    if tree.is_rooted is False:
-        warn(
-            "The tree is marked unrooted. It is rooted where it is written, and results depend on the root: "
-            "root it first if that is not the place.",
-            DataWarning,
-        )
-    return _flatten(
+def from_dendropy(tree: Any) -> Parsed:
+    parsed = flatten(
         tree.seed_node,
         lambda node: node.child_nodes(),
         lambda node: node.edge.length,
         lambda node: node.label if node.taxon is None else node.taxon.label,
     )
+    return parsed._replace(unrooted=tree.is_rooted is False)
 
 
-def from_biopython(tree: Any) -> Arrays:
-    return _flatten(tree.root, lambda clade: clade.clades, lambda clade: clade.branch_length, _clade_name)
+def from_biopython(tree: Any) -> Parsed:
+    return flatten(tree.root, lambda clade: clade.clades, lambda clade: clade.branch_length, _clade_name)
 
 
 def _clade_name(clade: Any) -> str | None:
-    """phyloXML may name a tip only through its taxonomy or its sequence."""
+    """phyloXML may name a tip only through its taxonomy or its sequence. Biopython takes a number for a confidence."""
     taxa = [taxon.scientific_name or taxon.code for taxon in getattr(clade, "taxonomies", [])]
-    return next(
-        filter(None, [clade.name, *taxa, *(sequence.name for sequence in getattr(clade, "sequences", []))]), None
-    )
+    sequences = [sequence.name for sequence in getattr(clade, "sequences", [])]
+    confidence = vars(clade).get("confidence") if clade.clades else None
+    return next(filter(None, [clade.name, *taxa, *sequences]), None if confidence is None else str(confidence))
 
 
-def _flatten(
+def flatten(
     root: Any,
     children: Callable[[Any], Sequence[Any]],
     length: Callable[[Any], float | None],
     name: Callable[[Any], str | None],
-) -> Arrays:
+) -> Parsed:
     visited, stack = [], [(root, -1)]
     while stack:
         node, above = stack.pop()
@@ -97,34 +76,10 @@ def _flatten(
     order = sorted(range(len(visited) - 1, -1, -1), key=lambda visit: not visited[visit][2])
     index = np.append(np.argsort(order), -1)
     parents = index[[visited[visit][1] for visit in order]]
-    names = [name(visited[visit][0]) or "" for visit in order if visited[visit][2]]
-    if unnamed := names.count(""):
-        raise ValueError(f"The tree has {counted(unnamed, 'tip')} with no name. Traits are matched to tips by name.")
-    return parents, _mend_lengths([length(visited[visit][0]) for visit in order], parents, names), names
-
-
-def _mend_lengths(given: list[float | None], parents: NDArray[np.int64], names: list[str]) -> NDArray[np.float64]:
-    *branches, stem = given
-    if absent := [node for node, length in enumerate(branches) if length is None]:
-        where = (
-            "the tree has none" if len(absent) == len(branches) else f"{describe(absent[0], parents, names)} has none"
-        )
-        raise ValueError(f"Every branch needs a length, but {where}. Export the tree with its branch lengths.")
-    if stem:
-        warn(f"The root edge, of length {stem:g}, is ignored. To model it, give root_variance.", DataWarning)
-    lengths = np.array([*branches, 0.0], dtype=np.float64)
-    if lengths.min() < 0:
-        depths = lengths.copy()
-        for node in reversed(range(len(lengths) - 1)):
-            depths[node] += depths[parents[node]]
-        if lengths.min() >= -_SMALL_NEGATIVE * depths.max():
-            warn(
-                f"Negative lengths are set to 0 on {counted(int((lengths < 0).sum()), 'branch')}; the lowest is "
-                f"{lengths.min():g}, on {describe(int(lengths.argmin()), parents, names)}.",
-                DataWarning,
-            )
-            lengths = lengths.clip(min=0.0)
-    return lengths
+    labels = [str(name(visited[visit][0]) or "") for visit in order]
+    lengths = np.array([length(visited[visit][0]) for visit in order], dtype=np.float64)
+    num_tips = sum(is_tip for _, _, is_tip in visited)
+    return Parsed(parents, lengths, labels[:num_tips], labels[num_tips:])
 
 
 def children_in_order(parents: NDArray[np.int64]) -> list[list[int]]:
@@ -159,6 +114,7 @@ def to_newick(
     names: Sequence[str],
     comments: Sequence[str] | None = None,
 ) -> str:
+    """`names` has the tips' names, and then the inner nodes' labels."""
     children = children_in_order(parents)
     root = len(parents) - 1
     pieces: list[str] = []
@@ -170,13 +126,18 @@ def to_newick(
             continue
         ending = (comments[item] if comments else "") + (";" if item == root else f":{float(lengths[item])!r}")
         if children[item]:
-            stack.append(")" + ending)
+            stack.append(")" + _label(names[item]) + ending)
             for child in reversed(children[item]):
                 stack += [child, ","]
             stack[-1] = "("
         else:
             pieces.append(quoted(names[item]) + ending)
     return "".join(pieces)
+
+
+def _label(text: str) -> str:
+    """Support values, such as 98.5/100, stay bare."""
+    return text if re.fullmatch(r"[0-9./]*", text) else quoted(text)
 
 
 def quoted(name: str) -> str:

@@ -15,13 +15,19 @@ def tidy(cell: str) -> str:
     return " ".join(unicodedata.normalize("NFC", cell).replace("\u2212", "-").replace("\u200b", "").split())
 
 
-def is_missing(cell: str) -> bool:
-    return cell.casefold() in _MISSING
+def is_missing(cell: str, known: Container[str] = ()) -> bool:
+    """A `known` value, in lower case, is never missing."""
+    return cell.casefold() in _MISSING and cell.casefold() not in known
 
 
 def number(cell: str) -> float | None:
     """The finite number in a cell, if it holds one."""
     return float(cell) if _NUMBER.fullmatch(cell) and math.isfinite(float(cell)) else None
+
+
+def is_value(cell: str) -> bool:
+    """Whether it could stand in a column of numbers."""
+    return is_missing(cell) or number(cell.replace(",", ".")) is not None
 
 
 def has_decimal_comma(cell: str) -> bool:
@@ -40,9 +46,14 @@ def canonical(cell: str) -> str:
     return str(int(value)) if value.is_integer() else repr(value)
 
 
+def key(cell: str) -> str:
+    """The same for all spellings of a state."""
+    return canonical(cell).casefold()
+
+
 def alternatives(cell: str, known: Container[str] = ()) -> list[str]:
     """The states that a cell allows, in canonical form; none if it is missing. A `known` state is taken as it is."""
-    if canonical(cell).casefold() in known:
+    if key(cell) in known:
         return [canonical(cell)]
     if is_missing(cell):
         return []

@@ -3,7 +3,10 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+
+from torchthresh.messages import listed
 
 _NEAR_MATCHES = 5
 
@@ -13,24 +16,74 @@ def plain(name: str) -> str:
     return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFC", name)).strip(" '\"\u200b\ufeff")
 
 
-class TipMatcher:
-    """Finds a name's tip: exactly, or else with spaces for underscores, or else in any case, while that leaves one."""
+def is_number(name: str) -> bool:
+    """Whether it is a whole number, which a spreadsheet or pandas may write as 3.0."""
+    return bool(re.fullmatch(r"[0-9]{1,30}(\.0+)?", name))
 
-    def __init__(self, tip_names: Sequence[str]) -> None:
-        self.tip_names = tip_names
-        self._forms: list[tuple[Callable[[str], str], dict[str, int]]] = []
-        for form in str, plain, lambda name: plain(name).casefold():
-            tips: dict[str, int] = {}
-            for tip, name in enumerate(tip_names):
-                tips[form(name)] = -1 if form(name) in tips else tip
-            self._forms.append((form, tips))
+
+def _as_number(name: str) -> str:
+    return str(int(name.partition(".")[0])) if is_number(name) else name
+
+
+def _skeletons(names: Iterable[str]) -> list[str]:
+    """Quickly, a form of each that is the same for any names that `plain` and case do not tell apart."""
+    text = "".join(unicodedata.normalize("NFC", "\0".join(names)).casefold().split())
+    for mark in "_'\"\u200b\ufeff":
+        text = text.replace(mark, "")
+    return text.split("\0")
+
+
+class TipMatcher:
+    """Finds a name's tip: exactly; or else with spaces for underscores, in any case, or as the same number, while that
+    leaves one. A name that has none is tried again once it is `stripped`.
+    """
+
+    def __init__(self, tip_names: Sequence[str], stripped: Callable[[str], str] | None = None) -> None:
+        self.tip_names, self._stripped = tip_names, stripped
+        self._exact = {name: tip for tip, name in enumerate(tip_names)}
+        self._skeletons = set(_skeletons(tip_names))
+        self._any_number = any(map(is_number, tip_names))
 
     def find(self, name: str) -> int:
         """The tip's index, or -1."""
+        tip = self._find(name)
+        return tip if tip >= 0 or self._stripped is None else self._find(self._stripped(name))
+
+    def found_in(self, cells: Iterable[str]) -> set[int]:
+        """The tips that are named among some cells. It is quick where there is none."""
+        names = set(cells)
+        forms = names if self._stripped is None else names.union(map(self._stripped, names))
+        if not self._any_number and self._skeletons.isdisjoint(_skeletons(forms)):
+            return set()
+        return {self.find(name.strip()) for name in names} - {-1}
+
+    def _find(self, name: str) -> int:
+        if name in self._exact:
+            return self._exact[name]
+        name = plain(name)
         for form, tips in self._forms:
             if (tip := tips.get(form(name))) is not None:
                 return tip
         return -1
+
+    @cached_property
+    def _forms(self) -> list[tuple[Callable[[str], str], dict[str, int]]]:
+        forms: list[tuple[Callable[[str], str], dict[str, int]]] = [(str, {}), (str.casefold, {})]
+        if self._any_number:
+            forms.append((_as_number, {}))
+        for tip, name in enumerate(map(plain, self.tip_names)):
+            for form, tips in forms:
+                tips[form(name)] = -1 if form(name) in tips else tip
+        return forms
+
+
+def no_match(tips: TipMatcher, names: list[str]) -> ValueError:
+    seen = f"the table has {listed(names, 3)}" if names else "the table has no rows"
+    return ValueError(
+        f"no row names a tip of the tree. The tips are named {listed(tips.tip_names, 3)}, and {seen}."
+        f"{near_matches(tips.tip_names, names)} The table needs a header, and a column of tip names. "
+        "If the names differ by a prefix or suffix, take it off with strip, in read_tree or read_traits."
+    )
 
 
 def near_matches(tips: Sequence[str], rows: Sequence[str]) -> str:

@@ -5,20 +5,15 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from torchthresh.io.tables import cells
-from torchthresh.io.tables.headers import (
-    Rows,
-    are_row_numbers,
-    filled,
-    header_row,
-    lacks_row_names,
-    taxon_column,
-    tips_found,
-)
-from torchthresh.io.tables.names import TipMatcher, near_matches
-from torchthresh.io.tables.table import Table
+from torchthresh.io.tables.headers import filled, header_row, lacks_row_names
+from torchthresh.io.tables.names import TipMatcher, no_match
+from torchthresh.io.tables.table import Rows, Table
+from torchthresh.io.tables.taxa import Columns, column_names, taxon_column
+from torchthresh.io.tables.turned import row_of_tips, turned_table
 from torchthresh.messages import DataWarning, counted, listed, warn
 
 _SPACES = " "
@@ -30,13 +25,27 @@ class Sheet(NamedTuple):
     name: str = ""
 
 
+class _Survey(NamedTuple):
+    """Where a sheet names the tips."""
+
+    lines: list[tuple[int, list[str]]]
+    """Its rows that are not blank, with their numbers."""
+    in_columns: list[int]
+    """How many tips each column names."""
+    row_of_tips: int | None
+    """Which of the lines names them, if the tips are in the columns."""
+    num_tips: int
+
+
 def delimited_sheets(text: str) -> Iterator[Sheet]:
     """The text split in each way that it might be meant."""
     marks = [mark for mark in (",", "\t", ";", "|", _SPACES) if mark in text] or [","]
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         marks, text = [declared[1]], "\n" + text[declared.end() :]
     for mark in marks:
-        source = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text.replace("\t", " ")) if mark == _SPACES else text
+        source = text
+        if mark == _SPACES:
+            source = "\n".join(line.strip(" ") for line in text.replace("\t", " ").split("\n"))
         try:
             rows = list(csv.reader(io.StringIO(source), delimiter=mark, skipinitialspace=True))
         except csv.Error:
@@ -65,14 +74,19 @@ def workbook_sheets(data: bytes, wanted: str | None) -> Iterator[Sheet]:
 def frame_table(frame: Any, tips: TipMatcher, species: str | None) -> Table:
     """A pandas DataFrame or Series, with the taxa in its index or in a column."""
     frame = frame.to_frame(frame.name if frame.name is not None else "trait") if frame.ndim == 1 else frame
-    body = frame.astype(object).where(frame.notna(), None).itertuples(name=None)
-    rows = [[_text(value) for value in row] for row in body]
+    body = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    rows = [[_text(name), *map(_text, row)] for name, row in zip(frame.index, body, strict=True)]
     header = [_text(frame.index.name), *map(str, frame.columns)]
-    table = _table(header, rows, tips, species)
+    columns = list(zip(*rows, strict=True))
+    found = [len(tips.found_in(column)) for column in columns]
+    if row_of_tips([header], tips, max(found, default=0)):
+        return turned_table(list(enumerate([header, *rows])), tips, species)
+    table = _table(header, columns, found, tips, species)
+    table.names_from = table.names_from.replace("the unnamed first column", "the index")
     for column, dtype in zip(header[1:], frame.dtypes, strict=True):
         if getattr(dtype, "ordered", False) and column in table.columns:
             codes = {cells.tidy(_text(label)): str(code) for code, label in enumerate(dtype.categories)}
-            table.columns[column] = [codes.get(cell, "") for cell in table.columns[column]]
+            table.columns[column] = [codes.get(cells.tidy(cell), "") for cell in table.columns[column]]
             table.state_labels[column] = {code: label for label, code in codes.items()}
     return table
 
@@ -83,79 +97,99 @@ def _text(value: Any) -> str:
 
 def best_table(sheets: list[Sheet], tips: TipMatcher, species: str | None) -> Table:
     """The table in the sheet that names the most tips."""
-    scores = [max(tips_found(sheet.rows, tips), default=0) for sheet in sheets]
-    if not any(scores):
+    surveys = [_survey(sheet, tips) for sheet in sheets]
+    most = max((survey.num_tips for survey in surveys), default=0)
+    if not most:
         rows = max((sheet.rows for sheet in sheets), key=lambda rows: sum(len(row) > 1 for row in rows), default=[])
-        raise no_match(tips, [cell for row in rows[1:] for cell in row[:2] if cells.number(cell) is None])
-    best = [sheet for sheet, score in zip(sheets, scores, strict=True) if score == max(scores)]
-    if best[0].name and len(best) > 1:
+        raise no_match(tips, _likely_names(rows))
+    best = [(sheet, survey) for sheet, survey in zip(sheets, surveys, strict=True) if survey.num_tips == most]
+    sheet, survey = best[0]
+    if sheet.name and len(best) > 1:
         warn(
-            f"Sheets {listed(sheet.name for sheet in best)} all name the tips, and the first is read. "
+            f"Sheets {listed(each.name for each, _ in best)} all name the tips, and the first is read. "
             "Give sheet for another.",
             DataWarning,
         )
-    table = _sheet_table(best[0], tips, species)
-    table.decimal_comma = best[0].separator == ";"
+    if survey.row_of_tips is None:
+        table = _sheet_table(survey, sheet.separator, tips, species)
+    else:
+        table = turned_table(survey.lines[survey.row_of_tips :], tips, species)
+    table.decimal_comma = sheet.separator == ";"
     return table
 
 
-def no_match(tips: TipMatcher, names: list[str]) -> ValueError:
-    seen = f"the table has {listed(names, 3)}" if names else "the table has no rows"
-    return ValueError(
-        f"no row names a tip of the tree. The tips are named {listed(tips.tip_names, 3)}, and {seen}."
-        f"{near_matches(tips.tip_names, names)} The table needs a header, and a column of tip names."
-    )
-
-
-def _sheet_table(sheet: Sheet, tips: TipMatcher, species: str | None) -> Table:
-    lines = [
-        (line, [cell.strip() for cell in row]) for line, row in enumerate(sheet.rows, start=1) if "".join(row).strip()
-    ]
+def _survey(sheet: Sheet, tips: TipMatcher) -> _Survey:
+    lines = [(line, list(map(str.strip, row))) for line, row in enumerate(sheet.rows, start=1)]
+    lines = [(line, row) for line, row in lines if any(row)]
     rows = [row for _, row in lines]
-    found = tips_found(rows, tips)
-    taxa = found.index(max(found))
+    in_columns = [len(tips.found_in(column)) for column in zip_longest(*rows, fillvalue="")]
+    most = max(in_columns, default=0)
+    return _Survey(lines, in_columns, *(row_of_tips(rows, tips, most) or (None, most)))
+
+
+def _likely_names(rows: Rows) -> list[str]:
+    """To show, where nothing matches."""
+    if rows and rows[0] and rows[0][0].casefold() == "gene":
+        return rows[0][:0:-1]
+    down = [cell for row in rows[1:] for cell in row[:2] if cells.number(cell) is None]
+    return down or [row[0] for row in rows[1:] if row]
+
+
+def _sheet_table(survey: _Survey, separator: str, tips: TipMatcher, species: str | None) -> Table:
+    rows = [row for _, row in survey.lines]
+    taxa = survey.in_columns.index(survey.num_tips)
     matched = [taxa < len(row) and tips.find(row[taxa]) >= 0 for row in rows]
     body = [row for row, match in zip(rows, matched, strict=True) if match]
     start = header_row(rows[: matched.index(True)], body, taxa)
-    width = Counter(map(len, body)).most_common(1)[0][0]
     if start is None:
         warn("It has no header, so its columns are named V1, V2 and so on.", DataWarning)
-        start, header = -1, [f"V{column + 1}" for column in range(width)]
+        start, header = -1, column_names([""] * Counter(map(len, body)).most_common(1)[0][0])
     else:
         header = rows[start]
         if lacks_row_names(header, body, taxa):
-            if sheet.separator in (",", ";"):
+            if separator in (",", ";"):
                 warn("Its header is one cell short, so the first column is taken as row names, as R does.", DataWarning)
             header = ["", *header]
 
     data, short = [], []
-    for line, row in lines[start + 1 :]:
+    for line, row in survey.lines[start + 1 :]:
         if row == header:
             continue
-        if any(row[len(header) :]) or any(
-            "\n" in cell and tips.find(re.split(r"[,;\t|]", cell.split("\n")[1])[0]) >= 0 for cell in row
-        ):
+        if any(row[len(header) :]) or _has_swallowed_a_row(row, tips):
             raise ValueError(
                 f"row {line} does not fit the header's {counted(len(header), 'column')}. "
                 "Quote cells that hold the separator, and close every quote."
             )
         if len(row) < filled(header) and taxa < len(row) and tips.find(row[taxa]) >= 0:
             short.append(line)
-        data.append([*row, *[""] * (len(header) - len(row))][: len(header)])
+        data.append(row if len(row) == len(header) else [*row, *[""] * len(header)][: len(header)])
     if short:
         warn(f"Rows {listed(short)} end early, and their last cells are taken as missing.", DataWarning)
-    return _table(header, data, tips, species)
+    columns = list(zip(*data, strict=True))
+    # The header is no longer among the cells, so the counts may have fallen.
+    found = [count and len(tips.found_in(column)) for count, column in zip(survey.in_columns, columns, strict=False)]
+    return _table(header, columns, found, tips, species)
 
 
-def _table(header: list[str], rows: Rows, tips: TipMatcher, species: str | None) -> Table:
-    if (taxa := taxon_column(header, rows, tips, species)) is None:
-        raise no_match(tips, [row[0] for row in rows])
-    columns: dict[str, list[str]] = {}
-    for column, name in enumerate(map(cells.tidy, header)):
-        values = [cells.tidy(row[column]) for row in rows]
-        if column == taxa or (column == 0 and are_row_numbers(name, values)) or not (name or any(values)):
+def _has_swallowed_a_row(row: list[str], tips: TipMatcher) -> bool:
+    """As a quote that is not closed does."""
+    if "\n" not in "".join(row):
+        return False
+    return any(tips.find(re.split(r"[,;\t|]", cell.split("\n")[1])[0]) >= 0 for cell in row if "\n" in cell)
+
+
+def _table(header: list[str], columns: Columns, found: list[int], tips: TipMatcher, species: str | None) -> Table:
+    if not any(found):
+        raise no_match(tips, list(columns[0]) if columns else [])
+    taxa = taxon_column(header, columns, found, tips, species)
+    header = list(map(cells.tidy, header))
+    names_from = f"column {column_names(header)[taxa]!r}" if header[taxa] or taxa else "the unnamed first column"
+    table = Table(list(columns[taxa]), {}, names_from)
+    for at, (name, values) in enumerate(zip(column_names(header), columns, strict=True)):
+        says_nothing = not header[at] and (not any(values) or (at == 0 and all(map(str.isdigit, values))))
+        if at == taxa or says_nothing:
             continue
-        name = name or f"V{column + 1}"
-        if columns.setdefault(name, values) != values:
+        first = table.columns.setdefault(name, values)
+        if first is not values and list(map(cells.tidy, first)) != list(map(cells.tidy, values)):
             raise ValueError(f"two different columns are named {name!r}. Rename one.")
-    return Table([row[taxa] for row in rows], columns)
+    return table

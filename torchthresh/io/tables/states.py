@@ -1,18 +1,33 @@
 """The states of a discrete trait, and their order."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from torchthresh.io.tables import cells
+from torchthresh.io.tables import cells, doubts
 from torchthresh.messages import DataWarning, listed, suggestion, warn
 
 _NATURAL_PAIRS = [
     ("0", "1"),
+    ("-", "+"),
     ("no", "yes"),
     ("n", "y"),
     ("false", "true"),
     ("f", "t"),
     ("absent", "present"),
     ("absence", "presence"),
+]
+_ABSENCE = re.compile(
+    r"(no|none|not|nil|never|neither|nothing|absent|absence|lacking|lacks|without|lost|false|negative|neg)\b.*|non.+"
+    r"|.+ (absent|lacking|lost|negative)"
+)
+# Here the alphabet goes against the sense, but the words may also mean something else.
+_AGAINST_THE_ALPHABET = [
+    ("high", "low"),
+    ("large", "small"),
+    ("big", "small"),
+    ("long", "short"),
+    ("resistant", "susceptible"),
+    ("resistant", "sensitive"),
 ]
 _MAX_STATES = 50
 
@@ -46,7 +61,7 @@ def _continuous(values: list[float]) -> bool:
 
 
 def natural_order(found: Iterable[str], ordered: bool = True) -> list[str]:
-    """The order of states that needs no telling: numbers by size, no before yes, and else two names by the alphabet.
+    """The order of states that needs no telling: numbers by size, absence first, and else two names by the alphabet.
 
     If the states are not `ordered`, any number of names go by the alphabet.
     """
@@ -64,23 +79,45 @@ def natural_order(found: Iterable[str], ordered: bool = True) -> list[str]:
         if len(spelling) > 2 and ordered:
             raise ValueError(
                 f"it has {len(spelling)} states, {listed(spelling.values(), 12)}, and their order matters. "
-                "Give them from lowest to highest, with states=[...] or --states A,B,C. If they have none, use a model "
-                "such as threshold-unordered or mk-ard, and in Python ordered=False."
+                "Give them from lowest to highest, with states=[...] or --states A,B,C. "
+                "If they have none, use a model such as threshold-unordered or mk-ard, and in Python ordered=False."
             )
-        return names if len(names) == 2 else sorted(spelling.values(), key=str.casefold)
+        if len(names) > 2 and (merged := [name for name in names if len(name) < 3 and name not in spelling.values()]):
+            warn(
+                f"Case is ignored, so {merged[0]!r} is taken as {spelling[merged[0].casefold()]!r}. "
+                "Give states to tell them apart.",
+                DataWarning,
+            )
+        names = names if len(names) == 2 else sorted(spelling.values(), key=str.casefold)
+        return _pair_in_order(*names) if len(names) == 2 else names
     by_size = sorted((value or 0.0, name) for value, name in zip(values, names, strict=True))
     if _continuous([value for value, _ in by_size]):
         raise ValueError(
             f"it looks continuous, with values such as {listed(names[1:], 3) or names[0]}. "
-            "Use a continuous model such as bm; or to take them as ordered states, list them with states or --states."
+            "Use a continuous model such as bm. To take them as ordered states, list them with states=[...]."
         )
     if by_size[-1][0] - by_size[0][0] >= len(by_size):
         warn(
             f"Its codes skip some numbers, so {listed((name for _, name in by_size), 12)} become the states from 0 to "
-            f"{len(by_size) - 1}. Give states to choose otherwise.",
+            f"{len(by_size) - 1}. Give states to choose otherwise, or read_traits(missing=...) if one means missing.",
             DataWarning,
         )
     return [name for _, name in by_size]
+
+
+def _pair_in_order(first: str, second: str) -> list[str]:
+    """They are given by the alphabet."""
+    one, other = plain_label(first), plain_label(second)
+    if (one, other) in _AGAINST_THE_ALPHABET:
+        warn(f"Its states go by the alphabet, so {first!r} is the lower. Give states to choose.", DataWarning)
+    return [second, first] if _lacks(other, one) and not _lacks(one, other) else [first, second]
+
+
+def _lacks(name: str, other: str) -> bool:
+    """Whether a name says that something is absent: none, non-woody, unarmed beside armed, wingless beside winged."""
+    if name in (f"un{other}", f"in{other}", f"a{other}"):
+        return True
+    return bool(_ABSENCE.fullmatch(name)) or (name.endswith("less") and other.startswith(name[:-5]))
 
 
 def code_tips(
@@ -89,15 +126,17 @@ def code_tips(
     states: str | Iterable[object] | None,
     labels: Mapping[str, str],
     ordered: bool = True,
+    not_missing: Collection[str] = (),
 ) -> tuple[list[str], list[list[int]]]:
     """The states in order, and for each tip the indices of those that it allows: none if it is missing."""
     distinct = list(dict.fromkeys(column))
     if states is None:
-        if {"+", "-"} <= set(distinct):
+        if {"+", "-"} <= set(distinct) and "-" not in not_missing:
             raise ValueError(
                 "it holds both '+' and '-', but '-' means missing. If it is a state, give states=['-', '+']."
             )
-        found = {cell: cells.alternatives(cell) for cell in distinct}
+        found = {cell: cells.alternatives(cell, not_missing) for cell in distinct}
+        found |= doubts.joined_states(found)
         if not any(found.values()):
             raise ValueError("every tip is missing.")
         symbols = natural_order((state for allowed in found.values() for state in allowed), ordered)
@@ -108,7 +147,8 @@ def code_tips(
         by_label = all(plain_label(name) in symbol_of for name in names)
         symbols = [symbol_of[plain_label(name)] for name in names] if by_label else names
         known = {symbol.casefold() for symbol in symbols}
-        found = {cell: cells.alternatives(cell, known) for cell in distinct}
+        found = {cell: cells.alternatives(cell, known.union(not_missing)) for cell in distinct}
+        found |= doubts.joined_among(distinct, known)
 
     index = {symbol.casefold(): at for at, symbol in enumerate(symbols)} | {
         symbol: at for at, symbol in enumerate(symbols)
@@ -120,10 +160,32 @@ def code_tips(
                 shown = labels.get(state, state)
                 raise ValueError(
                     f"tip {tip_names[column.index(cell)]!r} has {shown!r}, which is not among the states "
-                    f"{listed(names, 12)}.{suggestion(shown, names)} Add it to states, or correct the table."
+                    f"{listed(names, 12)}.{suggestion(shown, names)} Add it to states, or correct the table. "
+                    "If it means missing, give it to read_traits(missing=...)."
                 )
         codes[cell] = sorted({index[state if state in index else state.casefold()] for state in allowed})
     return names, [codes[cell] for cell in column]
+
+
+def one_spelling(categories: Iterable[str]) -> dict[str, str]:
+    """For each category, the first spelling of those that differ from it only in case or in spacing.
+
+    As with states, two categories alone are never made one.
+    """
+    names = sorted(set(categories))
+    first: dict[str, str] = {}
+    spelling = {name: first.setdefault(" ".join(plain_label(name).split()), name) for name in names}
+    if len(first) < 2:
+        if len(names) > 1:
+            warn(f"Its categories {listed(names)} differ only in case or spacing, and are kept apart.", DataWarning)
+        return {name: name for name in names}
+    if merged := [f"{name!r} as {kept!r}" for name, kept in spelling.items() if name != kept]:
+        warn(
+            f"Categories that differ only in case or spacing are taken as one: {', '.join(merged[:5])}. "
+            "If they do differ, rename them.",
+            DataWarning,
+        )
+    return spelling
 
 
 def plain_label(label: str) -> str:

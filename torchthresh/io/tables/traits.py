@@ -1,21 +1,20 @@
 """Trait tables, matched to a tree's tips by name."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from torchthresh.io import nexus
-from torchthresh.io.tables import cells, sheets
-from torchthresh.io.tables.matrices import matrix_table
-from torchthresh.io.tables.names import TipMatcher, near_matches, plain
-from torchthresh.io.tables.states import code_tips, count_values, looks_continuous
+from torchthresh.io.tables import cells, doubts
+from torchthresh.io.tables.names import TipMatcher, no_match, plain
+from torchthresh.io.tables.numbers import Means, parse_numbers, tip_means
+from torchthresh.io.tables.states import code_tips, count_values, looks_continuous, one_spelling
 from torchthresh.io.tables.table import Table
-from torchthresh.io.text import CODE_PAGES, PathLike, about, assume, decode, read_bytes, unicode_encoding
-from torchthresh.messages import DataWarning, counted, listed, suggestion, warn
-from torchthresh.tree import Tree, check_tree
+from torchthresh.io.text import about
+from torchthresh.messages import DataWarning, collected, counted, listed, suggestion, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,19 +22,38 @@ if TYPE_CHECKING:
 States = str | Iterable[object] | None
 
 
+class Spelling(NamedTuple):
+    """What the user has said of how cells are written. Codes are as `cells.key` gives them."""
+
+    decimal: str | None
+    missing: frozenset[str]
+    not_missing: frozenset[str]
+
+
 class Traits:
     """The columns of a table, with one entry for each tip of a tree, in the tree's order. `read_traits` makes it.
 
+    A tip may have several rows. Where they disagree in a column that is asked for, it is ambiguous between their
+    states, or has the mean of their numbers, with a warning.
+
     Attributes:
+        names_from: Where the tips' names were found, such as "column 'species'".
         tips_without_row: Tips that the table does not name. They are missing in every column.
         rows_without_tip: Names in the table that are not tips. Those rows are not used.
     """
 
-    def __init__(self, table: Table, tips: TipMatcher, source: str, decimal: str | None) -> None:
-        self._table, self._source, self._decimal = table, source, decimal
-        self.tip_names = tuple(tips.tip_names)
-        self._rows, self.rows_without_tip = _match(table, tips)
-        self.tips_without_row = tuple(name for name, row in zip(self.tip_names, self._rows, strict=True) if row < 0)
+    def __init__(self, table: Table, tips: TipMatcher, source: str, spelling: Spelling) -> None:
+        self._table, self._source, self._spelling = table, source, spelling
+        self.tip_names, self.names_from = tuple(tips.tip_names), table.names_from
+        found = np.array([tips.find(name) for name in table.names], dtype=np.int64)
+        self.rows_without_tip = tuple(table.names[row] for row in np.flatnonzero(found < 0))
+        if not (found >= 0).any():
+            raise no_match(tips, list(self.rows_without_tip))
+        # The rows that are used, in the order of their tips; and the tip of each, by index and by name.
+        self._rows = [row for row in np.argsort(found, kind="stable").tolist() if found[row] >= 0]
+        self._tips = found[self._rows]
+        self._row_names = [self.tip_names[tip] for tip in self._tips]
+        self.tips_without_row = self._named(np.bincount(self._tips, minlength=len(self.tip_names)) == 0)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -52,7 +70,7 @@ class Traits:
         An ambiguous tip is also NaN, with a warning; `weights` keeps what is known of it.
 
         Args:
-            states: The states from lowest to highest. Without it, numbers go by size, no comes before yes, and any
+            states: The states from lowest to highest. Without it, numbers go by size, absence comes first, and any
                 other two names go by the alphabet. Three or more names need it.
             ordered: If False, any number of names go by the alphabet. That is for models that use no order.
         """
@@ -87,7 +105,16 @@ class Traits:
     def continuous(self, column: str) -> Tensor:
         """`[num_tips]` Numbers as float64, with NaN where a tip is missing."""
         with self._about(column):
-            return torch.tensor(self._numbers(self._cells(column)), dtype=torch.float64)
+            means = self._means(column, "Traits.tip_variance gives the errors of the means.")
+        return torch.from_numpy(means.values)
+
+    def tip_variance(self, column: str) -> Tensor:
+        """`[num_tips]` The squared standard errors of `continuous`, where tips have several rows. `fit` takes them.
+
+        Each is the variance within tips, pooled over them all, divided by that tip's number of values.
+        """
+        with self._about(column), collected():
+            return torch.from_numpy(self._means(column).variances)
 
     def to_pandas(self, columns: str | Sequence[str] | None = None) -> "pd.DataFrame":
         """Some or all columns, indexed by tip name: as numbers if most cells are numbers, and else as text."""
@@ -96,12 +123,11 @@ class Traits:
         found: dict[str, Any] = {}
         for column in self.columns if columns is None else [columns] if isinstance(columns, str) else columns:
             with self._about(column):
-                labels = self._table.state_labels.get(self._name(column), {})
-                texts = [None if cells.is_missing(cell) else labels.get(cell, cell) for cell in self._cells(column)]
+                texts = self._texts(column)
                 numeric = [cells.number(text.replace(",", ".")) is not None for text in texts if text is not None]
                 # A stray word in a column of numbers is an error if the column was asked for by name.
                 as_numbers = all(numeric) or (columns is not None and 2 * sum(numeric) > len(numeric))
-                found[column] = self._numbers(self._cells(column)) if as_numbers else texts
+                found[column] = self._means(column).values if as_numbers else self._categories(column, texts)
         return pd.DataFrame(found, index=pd.Index(self.tip_names, name="species"))
 
     def __repr__(self) -> str:
@@ -111,9 +137,9 @@ class Traits:
         return about(f"{self._source}, column {self._name(column)!r}")
 
     def _name(self, column: str) -> str:
-        column, names = str(column), self.columns
-        if column in self._table.columns:
+        if (column := str(column)) in self._table.columns:
             return column
+        names = self.columns
         if len(alike := [name for name in names if plain(name).casefold() == plain(column).casefold()]) == 1:
             return alike[0]
         if self._table.numbered and column.isdigit() and 1 <= int(column) <= len(names):
@@ -123,13 +149,69 @@ class Traits:
             f"{listed(names, 20) or 'none'}."
         )
 
+    def _named(self, tips: Iterable[object]) -> tuple[str, ...]:
+        """The names of the tips that are marked."""
+        return tuple(name for name, marked in zip(self.tip_names, tips, strict=True) if marked)
+
+    def _labels(self, column: str) -> dict[str, str]:
+        return self._table.state_labels.get(self._name(column), {})
+
     def _cells(self, column: str) -> list[str]:
-        values = self._table.columns[self._name(column)]
-        return [values[row] if row >= 0 else "" for row in self._rows]
+        """One for each row that is used."""
+        written = list(map(self._table.columns[self._name(column)].__getitem__, self._rows))
+        tidied = {cell: cells.tidy(cell) for cell in set(written)}
+        if missing := self._spelling.missing:
+            labels = self._labels(column)
+            for cell, text in tidied.items():
+                if cells.key(text) in missing or cells.key(labels.get(text, text)) in missing:
+                    tidied[cell] = ""
+        return list(map(tidied.__getitem__, written))
+
+    def _texts(self, column: str) -> list[str | None]:
+        labels, known = self._labels(column), self._spelling.not_missing
+        return [None if cells.is_missing(cell, known) else labels.get(cell, cell) for cell in self._cells(column)]
+
+    def _categories(self, column: str, texts: list[str | None]) -> list[str | None]:
+        doubts.check_words(self._cells(column), self._spelling.not_missing)
+        spelling = one_spelling(text for text in texts if text is not None)
+        found: list[set[str]] = [set() for _ in self.tip_names]
+        for tip, text in zip(self._tips.tolist(), texts, strict=True):
+            if text is not None:
+                found[tip].add(spelling[text])
+        self._report_rows([len(each) > 1 for each in found], "are taken as missing.")
+        return [each.pop() if len(each) == 1 else None for each in found]
 
     def _coded(self, column: str, states: States, ordered: bool) -> tuple[list[str], list[list[int]]]:
-        labels = self._table.state_labels.get(self._name(column), {})
-        return code_tips(self._cells(column), self.tip_names, states, labels, ordered)
+        texts, known = self._cells(column), self._spelling.not_missing
+        if states is None:
+            numbers = {text: value for text in set(texts) if (value := cells.number(text)) is not None}
+            doubts.check_numbers(numbers, texts, known)
+            doubts.check_words(texts, known)
+        names, by_row = code_tips(texts, self._row_names, states, self._labels(column), ordered, known)
+        codes: list[list[int]] = [[] for _ in self.tip_names]
+        disagree = [False] * len(codes)
+        for tip, code in zip(self._tips.tolist(), by_row, strict=True):
+            if code and codes[tip] and code != codes[tip]:
+                disagree[tip], code = True, sorted({*code, *codes[tip]})
+            codes[tip] = code or codes[tip]
+        self._report_rows(disagree, "are taken as ambiguous between the states of their rows.")
+        return names, codes
+
+    def _means(self, column: str, errors: str = "") -> Means:
+        """`errors` is a sentence on what becomes of the means' errors."""
+        decimal, _, not_missing = self._spelling
+        values = parse_numbers(self._cells(column), self._row_names, decimal, self._table.decimal_comma, not_missing)
+        means = tip_means(values, self._tips, len(self.tip_names))
+        if means.disagree.any():
+            self._report_rows(means.disagree, f"are given the mean of their rows. {errors}".strip())
+        return means
+
+    def _report_rows(self, disagree: Iterable[object], outcome: str) -> None:
+        if tips := self._named(disagree):
+            warn(
+                f"Several rows disagree for {counted(len(tips), 'tip')} ({listed(tips)}). Such tips {outcome}",
+                DataWarning,
+            )
 
     def _weights_and_states(self, column: str, states: States, ordered: bool) -> tuple[Tensor, tuple[str, ...]]:
         with self._about(column):
@@ -143,117 +225,48 @@ class Traits:
     def _count_values(self, column: str) -> tuple[int, int]:
         return count_values(self._cells(column))
 
-    def _numbers(self, texts: list[str]) -> list[float]:
-        commas = [text for text in texts if cells.has_decimal_comma(text)]
-        if commas and self._decimal is None:
-            mixed = any("." in text and cells.number(text) is not None for text in texts)
-            if mixed or (all(map(cells.could_be_thousands, commas)) and not self._table.decimal_comma):
-                raise ValueError(
-                    f"the comma in {commas[0]!r}, at tip {self.tip_names[texts.index(commas[0])]!r}, "
-                    "may mark decimals or "
-                    "thousands. Give decimal=',' or decimal='.' (--decimal), or save numbers without separators."
-                )
-        mark = self._decimal or ("," if commas else ".")
-        values = []
-        for name, text in zip(self.tip_names, texts, strict=True):
-            value = (
-                np.nan
-                if cells.is_missing(text)
-                else cells.number(cells.with_decimal_point(text, mark, self._decimal is not None))
+    def _as_array(self) -> NDArray[np.float64]:
+        """`[num_tips, num_columns]` Every column as numbers, with NaN for missing.
+
+        Two named states are 0 and 1, in their natural order. An ambiguous tip is NaN, and so is all of a column that
+        is neither. Each kind of change gets one warning.
+        """
+        array = np.full((len(self._table.columns), len(self.tip_names)), np.nan)
+        unusable, alike = {}, dict[tuple[str, ...], list[str]]()
+        for row, column in zip(array, self._table.columns, strict=True):
+            with collected() as notes:
+                try:
+                    row[:] = self._as_numbers(column)
+                except ValueError as error:
+                    unusable[column] = error
+                    continue
+            for note in notes:
+                kind = tuple(str(note).split()[:2])
+                alike.setdefault(kind, []).append(f"{self._source}, column {column!r}: {note}")
+        for first, *others in alike.values():
+            warn(first + (f" The like holds in {counted(len(others), 'more column')}." if others else ""), DataWarning)
+        if unusable:
+            warn(
+                f"{self._source}: {counted(len(unusable), 'column')} cannot be used as numbers, and all values there "
+                f"are taken as missing: {listed(unusable)}. In the first, {next(iter(unusable.values()))}",
+                DataWarning,
             )
-            if value is None:
-                raise ValueError(
-                    f"tip {name!r} has {text!r}, which is not a number. Correct it, or write NA if it is missing."
-                )
-            values.append(value)
-        return values
+        return array.T
 
-
-def read_traits(
-    path: PathLike | Any,
-    tree: Tree,
-    *,
-    species: str | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-) -> Traits:
-    """Read a table with a row for each taxon, and match its rows to the tips by name.
-
-    Args:
-        path: Delimited text, an xlsx workbook or a NEXUS matrix, gzipped or not; or a pandas DataFrame or Series.
-        species: The column of tip names. By default, that which names the most tips.
-        sheet: The workbook's sheet. By default, that which names the most tips.
-        encoding: Needed only for text that is not Unicode, if the guess that is reported is wrong.
-        decimal: "," or ".". Needed only for numbers such as 1,234.
-    """
-    check_tree(tree)
-    if decimal not in (None, ",", "."):
-        raise ValueError(f"decimal must be ',' or '.', not {decimal!r}.")
-    tips, is_frame = TipMatcher(tree.tip_names), hasattr(path, "iloc")
-    if not (is_frame or isinstance(path, str) or hasattr(path, "__fspath__")):
-        raise ValueError(f"path must be a file's name or a pandas object, not {type(path).__name__}.")
-    source = f"The {type(path).__name__}" if is_frame else str(path)
-    with about(source):
-        table = sheets.frame_table(path, tips, species) if is_frame else _read(path, tips, species, sheet, encoding)
-        traits = Traits(table, tips, source, decimal)
-        _report(traits)
-        return traits
-
-
-def _read(path: PathLike, tips: TipMatcher, species: str | None, sheet: str | None, encoding: str | None) -> Table:
-    data = read_bytes(path)
-    if data.startswith(b"PK\x03\x04"):
-        return sheets.best_table(list(sheets.workbook_sheets(data, sheet)), tips, species)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("old xls workbooks are not read. Save the sheet as xlsx or CSV.")
-    if encoding is None and unicode_encoding(data) is None and b"\0" not in data:
-        encoding = assume(max(CODE_PAGES, key=lambda page: _evidence(data, page, tips)))
-    text = decode(data, encoding)
-    word, rest = nexus.first_word(text)
-    if word == "#nexus":
-        return matrix_table(text)
-    if not word and rest.startswith("(") and rest.rstrip().endswith(";"):
-        raise ValueError("this is a tree, not a table of traits. The tree comes first, then the traits.")
-    return sheets.best_table(list(sheets.delimited_sheets(text)), tips, species)
-
-
-def _evidence(data: bytes, code_page: str, tips: TipMatcher) -> int:
-    """How many of the tips' names that are not ASCII turn up, if the file is in this code page."""
-    try:
-        text = plain(data.decode(code_page))
-    except UnicodeError:
-        return -1
-    return sum(plain(name) in text for name in [name for name in tips.tip_names if not name.isascii()][:200])
-
-
-def _match(table: Table, tips: TipMatcher) -> tuple[list[int], tuple[str, ...]]:
-    """The row of each tip, or -1; and the names of the other rows."""
-    rows, others = [-1] * len(tips.tip_names), []
-    for row, name in enumerate(table.names):
-        if (tip := tips.find(name)) < 0:
-            others.append(name)
-        elif rows[tip] < 0:
-            rows[tip] = row
-        else:
-            for column, values in table.columns.items():
-                first, second = values[rows[tip]], values[row]
-                if set(cells.alternatives(first)) != set(cells.alternatives(second)):
-                    raise ValueError(
-                        f"two rows for {tips.tip_names[tip]!r} disagree in column {column!r}: "
-                        f"{first!r} and {second!r}. "
-                        "Keep one row for each tip. A tip with two states can be written as 0/1."
-                    )
-    if max(rows) < 0:
-        raise sheets.no_match(tips, others)
-    return rows, tuple(others)
-
-
-def _report(traits: Traits) -> None:
-    tips, rows, parts = traits.tips_without_row, traits.rows_without_tip, []
-    if tips:
-        parts.append(f"Taken as missing: {counted(len(tips), 'tip')} with no row ({listed(tips)}).")
-    if rows:
-        parts.append(f"Not used: {counted(len(rows), 'row')} with no tip ({listed(rows)}).")
-    if parts:
-        warn(" ".join(parts) + near_matches(tips, rows), DataWarning)
+    def _as_numbers(self, column: str) -> NDArray[np.float64]:
+        try:
+            return self._means(column).values
+        except ValueError:
+            num_numbers, num_words = self._count_values(column)
+            if (num_numbers and num_words) or self._looks_continuous(column):
+                raise
+        names, codes = self._coded(column, None, ordered=False)
+        if num_words and len(names) > 2:
+            raise ValueError(f"there are {len(names)} named states, such as {listed(names, 3)}.")
+        if num_words:
+            warn(f"Named states are numbered: {listed(names)} from 0.", DataWarning)
+        if ambiguous := self._named(len(code) > 1 for code in codes):
+            warn(f"Ambiguous tips are taken as missing: {listed(ambiguous)}.", DataWarning)
+        symbols = {label: symbol for symbol, label in self._labels(column).items()}
+        values = range(2) if num_words else [float(symbols.get(name, name)) for name in names]
+        return np.array([values[code[0]] if len(code) == 1 else np.nan for code in codes])

@@ -1,0 +1,25 @@
+"""Taking a pattern, such as an accession's prefix, out of names."""
+
+import re
+from collections.abc import Callable, Sequence
+
+Patterns = str | re.Pattern[str] | Sequence[str | re.Pattern[str]] | None
+
+
+def stripper(strip: Patterns) -> Callable[[str], str] | None:
+    """A function that takes every match of each pattern out of a name. None if there is no pattern."""
+    patterns = []
+    for pattern in strip if isinstance(strip, list | tuple) else [] if strip is None else [strip]:
+        try:
+            patterns.append(re.compile(pattern))
+        except (re.error, TypeError) as error:
+            raise ValueError(
+                f"strip must be a regular expression, unlike {pattern!r} ({error}). Put a backslash before punctuation."
+            ) from None
+
+    def stripped(name: str) -> str:
+        for pattern in patterns:
+            name = pattern.sub("", name)
+        return name.strip()
+
+    return stripped if patterns else None
