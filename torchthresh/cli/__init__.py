@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torchthresh.cli.display import flush, say
+from torchthresh.cli.remedies import reworded
 from torchthresh.cli.signals import Stop
 
 
@@ -17,16 +18,17 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         # Imports make a million lasting objects, and the collector would go through them again and again, and at exit.
         gc.set_threshold(500_000)
         atexit.register(gc.freeze)
+    words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     with Stop(whole_process=arguments is None) as stop, warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: say(reworded(f"Warning: {message}", words[0]))
         try:
-            code = _run(list(sys.argv[1:] if arguments is None else arguments) or ["--help"])
+            code = _run(words)
         except KeyboardInterrupt:
             code = 130
         except Exception as error:
             # An interrupted import or compilation may turn the interruption into any other error.
-            code = stop.code or _explain(error)
+            code = stop.code or _explain(error, words[0])
         if stop.code or code == 130:
             stop.announce()
     sys.exit(stop.code or code)
@@ -41,7 +43,7 @@ def _run(arguments: list[str]) -> int:
         flush()
 
 
-def _explain(error: Any) -> int:
+def _explain(error: Any, command: str) -> int:
     if isinstance(error, BrokenPipeError):
         return 141
     if hasattr(error, "format_message"):
@@ -50,9 +52,9 @@ def _explain(error: Any) -> int:
     if isinstance(error, OSError) and error.filename is not None:
         say(f"Error: {error.filename}: {error.strerror}.")
     elif isinstance(error, MemoryError):
-        say("Error: out of memory. Use fewer --jobs, or a smaller tree.")
+        say(reworded("Error: out of memory. Use fewer --jobs, or a smaller tree.", command))
     elif isinstance(error, ValueError | OSError | ImportError | NotImplementedError):
-        say(f"Error: {error}")
+        say(reworded(f"Error: {error}", command))
     else:
         raise error
     return 1

@@ -11,6 +11,7 @@ from torchthresh.cli.options import (
     Batch,
     Common,
     Covariates,
+    Mending,
     Model,
     Option,
     Residual,
@@ -131,7 +132,7 @@ class Correlate(Several):
 
 
 @dataclass(kw_only=True)
-class Simulate(Common):
+class Simulate(Mending):
     """Simulate traits on a tree."""
 
     tree: Annotated[

@@ -12,6 +12,7 @@ from torchthresh.cli.inputs import Inputs
 from torchthresh.cli.machine import workers
 from torchthresh.cli.options import Analysis, Batch
 from torchthresh.cli.outputs import Outputs, check_files
+from torchthresh.cli.remedies import reworded
 from torchthresh.inference.columns import Column
 from torchthresh.inference.data import observed_tips
 from torchthresh.inference.ml.fitting import fit_one
@@ -31,7 +32,7 @@ _NOT_SHOWN = "error", "warnings", "aicc", "bic", "num_observed", "on_bound"
 def show_trait(arguments: Analysis, name: str, column: Column) -> None:
     if not arguments.json:
         known = int(observed_tips(column.y).sum())
-        show(f"Trait: {name}, known at {known:,} of {counted(len(column.y), 'tip')}")
+        show(f"Trait: {name}, known at {known:,} of {counted(len(column.y), 'tip')}, named by {column.names_from}")
         order = "lowest first" if column.ordered else "numbered from 0, in no order"
         show(f"States, {order}: {column.described}" if column.states else "It is continuous.")
 
@@ -43,10 +44,10 @@ def fit_trait(arguments: Analysis, inputs: Inputs, model: Model, **options: Any)
     show_trait(arguments, name, column)
     with progress_bar("Fitting", None):
         try:
-            found = fit_one(inputs.trees[0], column.y, model.name, **options)
+            found = fit_one(inputs.trees[0], column.y, model.name, **options, **column.options)
         except ValueError as error:
             raise ValueError(f"{arguments.traits}, column {name!r}: {error}") from error
-    return found, column, found.to_dict() | {"trait": name, "states": column.states}
+    return found, column, found.to_dict() | {"trait": name, "states": column.states, "names_from": column.names_from}
 
 
 def wants_many(arguments: Batch, inputs: Inputs) -> bool:
@@ -67,7 +68,7 @@ def fit_many(
     for name in inputs.trait_names:
         try:
             column = inputs.trait(name, models)
-            traits[name], orders[name] = column.y, column.described
+            traits[name], orders[name] = column, column.described
         except ValueError as error:
             traits[name] = error
     try:
@@ -81,9 +82,14 @@ def fit_many(
         say(_rerun(arguments.journal))
         raise
     table.insert(2, "states", table["trait"].map(orders))
+    for notes in "error", "warnings":
+        table[notes] = [reworded(text, type(arguments).__name__.lower()) for text in table[notes]]
     if not arguments.json:
+        show(f"Tips are named by {inputs.table.names_from}.\n")
         _show_many(table, len(table) if arguments.output is None else _MOST_SHOWN)
-    outputs.deliver_table({"fitted_by": table.attrs["versions"]}, "results", table)
+    outputs.deliver_table(
+        {"fitted_by": table.attrs["versions"], "names_from": inputs.table.names_from}, "results", table
+    )
     check_none_lost(table, arguments.journal)
     if (table["error"] != "").all():
         raise ValueError(f"Every fit failed. The first: {table['error'].iloc[0]}")

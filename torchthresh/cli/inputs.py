@@ -6,20 +6,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchthresh.cli.machine import set_up
+from torchthresh.cli.mending import mended_trees
 from torchthresh.cli.options import Analysis, Several
 from torchthresh.inference.columns import Column, column_for
 from torchthresh.inference.models import Model
-from torchthresh.io import Traits, read_traits, read_trees
-from torchthresh.io.trees.files import TreeReader
+from torchthresh.io import Traits, read_traits
 from torchthresh.messages import listed
 from torchthresh.tree import Tree
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def read_one_tree(path: Path) -> Tree:
-    return TreeReader().first(path, remedy="fit, compare and correlate take --all-trees.")
 
 
 class Inputs:
@@ -38,21 +34,25 @@ class Inputs:
 
     @cached_property
     def trees(self) -> list[Tree]:
-        arguments = self._arguments
-        if isinstance(arguments, Several) and (arguments.all_trees or arguments.burnin is not None):
-            return read_trees(arguments.tree, arguments.burnin or 0.0)
-        return [read_one_tree(arguments.tree)]
+        return mended_trees(self._arguments, self._arguments.tree)
 
     @cached_property
     def table(self) -> Traits:
+        return self.read_table(self._arguments.traits, self._arguments.species, self._arguments.sheet)
+
+    def read_table(self, path: Path, species: str | None = None, sheet: str | None = None) -> Traits:
+        """Any table, with the options that say how its cells and names are written."""
         arguments = self._arguments
         return read_traits(
-            arguments.traits,
+            path,
             self.trees[0],
-            species=arguments.species,
-            sheet=arguments.sheet,
+            species=species,
+            sheet=sheet,
             encoding=arguments.encoding,
             decimal=arguments.decimal,
+            missing=",".join(arguments.missing) if arguments.missing else None,
+            not_missing=",".join(arguments.not_missing) if arguments.not_missing else None,
+            strip=arguments.strip,
         )
 
     @cached_property
@@ -85,6 +85,6 @@ class Inputs:
     def trait(self, name: str, models: Sequence[Model] | None) -> Column:
         return self.column(name, models, self._arguments.states)
 
-    def column(self, name: str, models: Sequence[Model] | None, states: str | None) -> Column:
-        column = column_for(self.table, name, models, states)
+    def column(self, name: str, models: Sequence[Model] | None, states: str | None, with_errors: bool = True) -> Column:
+        column = column_for(self.table, name, models, states, with_errors)
         return column._replace(y=column.y.to(self._device))

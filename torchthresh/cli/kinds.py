@@ -50,7 +50,7 @@ def read_columns(arguments: Correlate, inputs: Inputs, names: list[str]) -> list
             kind = "unordered"
         else:
             kind = "ordered" if name in orders else _guess(table, name)
-        column = inputs.column(name, [model_named(_MODELS[kind])], orders.get(name))
+        column = inputs.column(name, [model_named(_MODELS[kind])], orders.get(name), with_errors=False)
         readings.append(Reading(name, "binary" if column.states and len(column.states) <= 2 else kind, column))
     return readings
 
@@ -62,7 +62,8 @@ def discrete_data(tree: Tree, readings: list[Reading]) -> dict[str, Data]:
 
 
 def show_readings(readings: list[Reading], num_tips: int) -> None:
-    show(f"The tree has {counted(num_tips, 'tip')}. The columns were read as:\n")
+    names_from = readings[0].column.names_from
+    show(f"The tree has {counted(num_tips, 'tip')}, named by {names_from}. The columns were read as:\n")
     rows = [[each.name, each.kind, each.known, each.column.described] for each in readings]
     show_table(["trait", "kind", "known", "states"], rows)
     show("\nTo read one otherwise, use --states COLUMN=LOW,...,HIGH, --unordered COLUMN or --continuous COLUMN.\n")

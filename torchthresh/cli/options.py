@@ -1,12 +1,25 @@
 """Options that several commands share, and the groups that they come in. Nothing here imports torch."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 Option = typer.Option
+
+
+def _root_rule(text: str) -> str | tuple[float, ...]:
+    try:
+        return tuple(float(part) for part in text.split(","))
+    except ValueError:
+        return text
+
+
+def _tips_option(flag: str, help: str) -> typer.models.OptionInfo:
+    return Option(flag, metavar="TIPS", help=help)
+
 
 Trait = Annotated[str | None, Option(metavar="COLUMN", help="The trait's column.")]
 Model = Annotated[str, Option(metavar="NAME", help="One of the models below.")]
@@ -21,7 +34,12 @@ Covariates = Annotated[
 ]
 Residual = Annotated[bool, Option("--residual", help="Also estimate the heritability, leaving a residual variance.")]
 Root = Annotated[
-    str | None, Option(metavar="RULE", help="For Markov models: flat (the default), stationary or fitzjohn.")
+    Any,
+    Option(
+        metavar="RULE",
+        parser=_root_rule,
+        help="For Markov models: flat (the default), stationary or fitzjohn; or for one trait, probabilities as 1,0.",
+    ),
 ]
 Output = Annotated[
     Path | None,
@@ -41,17 +59,47 @@ class Common:
 
 
 @dataclass(kw_only=True)
-class Analysis(Common):
+class Mending(Common):
+    """A command that reads a tree. The fields are in the order in which they are applied."""
+
+    strip: Annotated[
+        list[str] | None,
+        Option(metavar="PATTERN", help=r"Take a regular expression, such as '_ott\d+', out of names. May be repeated."),
+    ] = None
+    outgroup: Annotated[
+        list[str] | None,
+        _tips_option("--outgroup", "Root the tree on these tips: names with commas, or a file with one on each line."),
+    ] = None
+    midpoint: Annotated[bool, Option("--midpoint", help="Root the tree at its midpoint.")] = False
+    subtree: Annotated[
+        list[str] | None, _tips_option("--subtree", "Use only the clade of these tips' ancestor, or of this label.")
+    ] = None
+    keep: Annotated[list[str] | None, _tips_option("--keep", "Use only these tips.")] = None
+    drop: Annotated[list[str] | None, _tips_option("--drop", "Leave out these tips.")] = None
+    lengths: Annotated[
+        str | None,
+        Option(metavar="RULE", help="Make branch lengths: unit or grafen. For Nextstrain, also time or divergence."),
+    ] = None
+    height: Annotated[float | None, Option(metavar="X", help="Rescale the tree to this height.")] = None
+    min_length: Annotated[float | None, Option(metavar="X", help="Lengthen shorter branches to this.")] = None
+
+    @property
+    def tip_lists(self) -> list[Path]:
+        """The files of names among the options."""
+        given = [*(self.outgroup or ()), *(self.subtree or ()), *(self.keep or ()), *(self.drop or ())]
+        return [Path(text) for text in given if os.path.isfile(text)]
+
+
+@dataclass(kw_only=True)
+class Analysis(Mending):
     """A command that reads a tree and a table, and gives a result."""
 
     tree: Annotated[
-        Path, typer.Argument(metavar="TREE", help="A Newick, NEXUS, NeXML or phyloXML file.", show_default=False)
+        Path, typer.Argument(metavar="TREE", help="Newick, NEXUS, XML, a trace or Nextstrain JSON.", show_default=False)
     ]
     traits: Annotated[
         Path,
-        typer.Argument(
-            metavar="TRAITS", help="A CSV, TSV, xlsx or NEXUS table, with a row for each tip.", show_default=False
-        ),
+        typer.Argument(metavar="TRAITS", help="A CSV, TSV or xlsx table, or a character matrix.", show_default=False),
     ]
     states: Annotated[str | None, Option(metavar="A,B", help="The states, from lowest to highest.")] = None
     json: Annotated[bool, Option("--json", help="Print JSON instead of a table.")] = False
@@ -61,6 +109,12 @@ class Analysis(Common):
     encoding: Annotated[str | None, Option(metavar="NAME", help="The table's encoding, if it is not Unicode.")] = None
     decimal: Annotated[
         str | None, Option(metavar="MARK", help="The decimal mark, if numbers such as 1,234 leave doubt.")
+    ] = None
+    missing: Annotated[
+        list[str] | None, Option(metavar="CODES", help="Codes that mean missing, such as -999,unknown.")
+    ] = None
+    not_missing: Annotated[
+        list[str] | None, Option(metavar="CODES", help="Codes that are values, such as NA for North America.")
     ] = None
 
 

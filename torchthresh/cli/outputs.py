@@ -51,7 +51,7 @@ class Outputs:
     def __init__(self, arguments: Analysis, **files: Path | None) -> None:
         self._arguments = arguments
         self._inputs = {"tree": arguments.tree, "traits": arguments.traits}
-        check_files(list(self._inputs.values()), output=arguments.output, **files)
+        check_files([*self._inputs.values(), *arguments.tip_lists], output=arguments.output, **files)
 
     def deliver(self, result: dict[str, Any], header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
         """Print JSON if that was asked for, and save the result if that was."""

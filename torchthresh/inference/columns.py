@@ -1,7 +1,7 @@
 """A column of a table, in the form that the models which will fit it need."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,20 +18,38 @@ class Column(NamedTuple):
     states: tuple[str, ...] | None
     """Their names, if the trait is discrete."""
     ordered: bool = True
+    names_from: str = ""
+    """Where the table names the tips."""
+    tip_variance: Tensor | None = None
+    """If any value is the mean of rows that disagree, the squared standard errors."""
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments of `fit` that go with `y`."""
+        return {} if self.tip_variance is None else {"tip_variance": self.tip_variance}
 
     @property
     def described(self) -> str:
         return (" < " if self.ordered else ", ").join(self.states or ())
 
 
-def column_for(traits: Traits, name: str, models: Sequence[Model] | None, states: States = None) -> Column:
-    """With no `models` and no `states`, the column's own values say whether it is continuous."""
+def column_for(
+    traits: Traits, name: str, models: Sequence[Model] | None, states: States = None, with_errors: bool = True
+) -> Column:
+    """With no `models` and no `states`, the column's own values say whether it is continuous.
+
+    `with_errors` is whether the caller will use the result's `options`.
+    """
     if models:
         continuous = not any(model.discrete for model in models)
     else:
         continuous = states is None and traits._looks_continuous(name)
     if continuous:
-        return Column(traits.continuous(name), None)
+        use = "used as noise at the tips" if with_errors else "not used"
+        with traits._about(name):
+            means = traits._means(name, f"The means' errors are {use}.")
+        errors = torch.from_numpy(means.variances) if with_errors and means.disagree.any() else None
+        return Column(torch.from_numpy(means.values), None, True, traits.names_from, errors)
     ordered = not models or any(model.ordered for model in models)
     weights, names = traits._weights_and_states(name, states, ordered)
     ordered = ordered or len(names) < 3
@@ -42,8 +60,8 @@ def column_for(traits: Traits, name: str, models: Sequence[Model] | None, states
     # Only weights can say that the highest state is one that no tip has.
     highest_is_shown = len(names) < 3 or weights[certain, -1].any()
     if (certain | missing).all() and highest_is_shown:
-        return Column(weights.argmax(1).double().where(certain, torch.nan), names, ordered)
-    return Column(weights, names, ordered)
+        return Column(weights.argmax(1).double().where(certain, torch.nan), names, ordered, traits.names_from)
+    return Column(weights, names, ordered, traits.names_from)
 
 
 def _without_ambiguity(traits: Traits, name: str, weights: Tensor) -> Tensor:

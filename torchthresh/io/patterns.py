@@ -8,13 +8,15 @@ Patterns = str | re.Pattern[str] | Sequence[str | re.Pattern[str]] | None
 
 def stripper(strip: Patterns) -> Callable[[str], str] | None:
     """A function that takes every match of each pattern out of a name. None if there is no pattern."""
-    patterns = []
-    for pattern in strip if isinstance(strip, list | tuple) else [] if strip is None else [strip]:
+    if strip is None:
+        return None
+    patterns: list[re.Pattern[str]] = []
+    for given in strip if isinstance(strip, Sequence) and not isinstance(strip, str) else [strip]:
         try:
-            patterns.append(re.compile(pattern))
+            patterns.append(re.compile(given))
         except (re.error, TypeError) as error:
             raise ValueError(
-                f"strip must be a regular expression, unlike {pattern!r} ({error}). Put a backslash before punctuation."
+                f"strip must be a regular expression, unlike {given!r} ({error}). Put a backslash before punctuation."
             ) from None
 
     def stripped(name: str) -> str:

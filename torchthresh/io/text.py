@@ -72,7 +72,7 @@ def unicode_encoding(data: bytes) -> str | None:
             return None
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(
-            f"it is UTF-8, but line {line} has a byte that is not. Retype that line, or give its encoding."
+            f"it is UTF-8, but line {line} has a byte that is not. Retype that line, and save it as UTF-8."
         ) from None
     return "utf-8"
 

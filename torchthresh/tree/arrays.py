@@ -216,21 +216,22 @@ class Tree:
         return {name: tip for tip, name in enumerate(self._tip_names)}
 
     def _nodes(self, names: Names) -> list[int]:
-        nodes = [self._node(name) for name in ([names] if isinstance(names, str) else names)]
-        if not nodes:
+        names = [names] if isinstance(names, str) else list(names)
+        if not names:
             raise ValueError("names is empty. Give at least one tip name.")
+        nodes = [self._index_of_name[name] if name in self._index_of_name else self._labelled(name) for name in names]
+        if absent := [name for name, node in zip(names, nodes, strict=True) if node < 0]:
+            raise ValueError(
+                f"The tree has no tip named {listed(absent)}.{suggestion(str(absent[0]), self._tip_names)}"
+            )
         return nodes
 
-    def _node(self, name: str) -> int:
-        if name in self._index_of_name:
-            return self._index_of_name[name]
-        # A mistyped number must not find a support value.
-        count = 0 if mending.is_support(str(name)) else self._inner_labels.count(name)
+    def _labelled(self, label: str) -> int:
+        """The inner node with this label, or -1. A mistyped number must not find a support value."""
+        count = 0 if mending.is_support(str(label)) else self._inner_labels.count(label)
         if count > 1:
-            raise ValueError(f"{count} inner nodes are labelled {name!r}. Name tips instead.")
-        if count == 0:
-            raise ValueError(f"The tree has no tip named {name!r}.{suggestion(str(name), self._tip_names)}")
-        return self.num_tips + self._inner_labels.index(name)
+            raise ValueError(f"{count} inner nodes are labelled {label!r}. Name tips instead.")
+        return self.num_tips + self._inner_labels.index(label) if count else -1
 
     def _tips_within(self, nodes: list[int]) -> NDArray[np.bool_]:
         """`[num_tips]` Which tips are among these nodes, or below them."""

@@ -1,6 +1,7 @@
 """Pruning and rooting. The tips that remain keep their order."""
 
 import re
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -87,7 +88,7 @@ def rerooted(tree: "Tree", node: int, distance: float) -> Arguments:
     supports = all(map(is_support, tree.inner_labels))
     if not supports and (lost := [labels[each] for each in path[1:] if labels[each]]):
         warn(f"The new root changes the clades of {listed(lost)}, so those labels are dropped.", DataWarning)
-    for child, parent in reversed(list(zip(path, path[1:], strict=False))):
+    for child, parent in reversed(list(pairwise(path))):
         parents[parent], lengths[parent] = child, lengths[child]
         labels[parent] = labels[child] if supports and child >= tree.num_tips else ""
     parents[node], lengths[node] = root, distance

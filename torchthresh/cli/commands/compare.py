@@ -24,10 +24,10 @@ def run(arguments: Compare) -> None:
     name = inputs.trait_names[0]
     column = inputs.trait(name, models)
     with progress_bar("Fitting", None) as tick:
-        table = rank(inputs.trees[0], column.y, progress=tick)
+        table = rank(inputs.trees[0], column, progress=tick)
     show_trait(arguments, name, column)
     if not arguments.json:
         show()
         show_frame(table.assign(best=table["delta_aic"] == 0))
-    outputs.deliver_table({"trait": name, "states": column.states}, "models", table)
+    outputs.deliver_table({"trait": name, "states": column.states, "names_from": column.names_from}, "models", table)
     check_none_lost(table, None)

@@ -47,7 +47,7 @@ def run(arguments: Correlate) -> None:
     _check_options(arguments, readings, sampling=reason is not None)
     if not arguments.json:
         show_readings(readings, inputs.trees[0].num_tips)
-    result = {"traits": [each.record() for each in readings]}
+    result = {"traits": [each.record() for each in readings], "names_from": inputs.table.names_from}
     if reason is None:
         return run_pair(arguments, inputs.trees[0], readings, outputs, result)
     if not arguments.json:

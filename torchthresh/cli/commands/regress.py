@@ -39,7 +39,9 @@ def run(arguments: Regress) -> None:
     if not arguments.json:
         _show_posterior(posterior, table)
     facts = {field: getattr(posterior, field) for field in ("priors", "method", "divergences", "pareto_k")}
-    outputs.deliver_table({"trait": name, "states": column.states} | facts, "posterior", table)
+    outputs.deliver_table(
+        {"trait": name, "states": column.states, "names_from": column.names_from} | facts, "posterior", table
+    )
     if arguments.figure:
         plot, samples = figures.plotting(), posterior.samples
         figures.save_panels(list(samples), lambda each, ax: plot.plot_posterior(samples, each, ax=ax), arguments.figure)

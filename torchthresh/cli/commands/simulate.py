@@ -4,8 +4,8 @@ from pathlib import Path
 
 from torchthresh.cli.arguments import Simulate
 from torchthresh.cli.display import say, show_file
-from torchthresh.cli.inputs import read_one_tree
 from torchthresh.cli.machine import set_up
+from torchthresh.cli.mending import mended_trees
 from torchthresh.cli.outputs import check_files
 from torchthresh.inference.ml.simulation import model_at
 from torchthresh.inference.models import model_named
@@ -19,13 +19,13 @@ def run(arguments: Simulate) -> None:
         check_files([], output=arguments.output)
         tree_output = arguments.tree_output or (arguments.output or Path("simulated")).with_suffix(".nwk")
         check_files([], output=arguments.output, tree_output=tree_output)
-        tree = simulate_tree(arguments.tips or 100, arguments.seed)
+        tree = mended_trees(arguments, simulate_tree(arguments.tips or 100, arguments.seed))[0]
     elif arguments.tips or arguments.tree_output:
         raise ValueError("--tips and --tree-output are for a simulated tree. Leave them out, or leave out TREE.")
     else:
         tree_output = None
-        check_files([arguments.tree], output=arguments.output)
-        tree = read_one_tree(arguments.tree)
+        check_files([arguments.tree, *arguments.tip_lists], output=arguments.output)
+        tree = mended_trees(arguments, arguments.tree)[0]
 
     given = dict(_setting(text) for text in arguments.parameters or ())
     distribution, values = model_at(tree, arguments.model, given, arguments.num_states, device)

@@ -16,6 +16,7 @@ from torchthresh.distributions import PhyloThreshold
 from torchthresh.inference.bayes import samplers
 from torchthresh.inference.bayes.probit import ProbitRegression
 from torchthresh.inference.bayes.summaries import AveragedAncestors, averaged, to_arviz
+from torchthresh.inference.identical import identical_tips, ways_with_noise
 from torchthresh.messages import FitWarning, collected, listed, warn
 from torchthresh.progress import progress_bar
 from torchthresh.solvers.predictor import Predictor, PredictorSolver
@@ -173,7 +174,10 @@ def regress(
     with torch.random.fork_rng([] if device.type == "cpu" else [device], enabled=seed is not None), collected():
         if seed is not None:
             torch.manual_seed(seed)
-        laplace = samplers.Laplace.of(density, model._data.y.new_zeros(len(model.priors)))
+        try:
+            laplace = samplers.Laplace.of(density, model._data.y.new_zeros(len(model.priors)))
+        except ValueError as error:
+            raise ValueError(identical_tips(model._data, True, ways_with_noise(not residual)) or str(error)) from None
         weighted, divergences = None, 0
         if method == "importance":
             with progress_bar("Weighting draws", num_chains * num_samples, progress) as tick:

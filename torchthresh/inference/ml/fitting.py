@@ -10,6 +10,7 @@ import torch
 from torchthresh.arguments import NONNEGATIVE, Placement
 from torchthresh.inference.covariates import prepare, separating, separation
 from torchthresh.inference.data import Data
+from torchthresh.inference.identical import identical_tips, ways_with_noise
 from torchthresh.inference.ml.diffusion import Diffusion
 from torchthresh.inference.ml.family import Family
 from torchthresh.inference.ml.markov import HiddenRates, Markov
@@ -192,7 +193,12 @@ def _solver_at(family: Family, point: np.ndarray) -> Any:
 
 
 def _why_impossible(family: Family) -> str:
-    if isinstance(family, Diffusion) and not family.model.discrete:
+    discrete = not isinstance(family, Diffusion) or family.model.discrete
+    residual = isinstance(family, Diffusion) and "residual" in family.model.options
+    ways = ways_with_noise(residual, "threshold-lambda" if discrete else "lambda")
+    if message := identical_tips(family.data, discrete, ways):
+        return message
+    if not discrete:
         return SINGULAR
     with collected():
         plain = family_of(model_named("threshold"), family.data)

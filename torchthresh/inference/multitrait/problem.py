@@ -109,7 +109,9 @@ class Problem:
         if differing and not self.model.residual:
             raise ValueError(
                 f"Tips {listed(self.tip_names[differing[0]])} are at distance 0{where}, but differ in {trait.name!r}. "
-                "Change along the tree cannot explain that. Give residual=True, which adds noise at the tips."
+                f"In all, {counted(sum(map(len, differing)), 'tip')} in {counted(len(differing), 'set')} disagree so. "
+                "Change along the tree cannot explain that. Give residual=True, which adds noise at the tips; "
+                "or give every branch a least length, with Tree.with_min_length."
             )
         if self.model.residual and trait.kind == "continuous" and groups and not differing:
             raise ValueError(

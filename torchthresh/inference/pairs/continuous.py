@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchthresh.distributions import PhyloNormal
 from torchthresh.inference.covariates import prepare
+from torchthresh.inference.identical import identical_tips
 from torchthresh.inference.ml.family import Family, Null
 from torchthresh.inference.ml.fitting import check_informative, fit_family
 from torchthresh.inference.ml.results import Fit
@@ -41,7 +42,7 @@ class _Continuous(Family):
         density = PhyloNormal(tree, Brownian(1 / tree.height), validate_args=False).log_prob
         products = (density(columns[:, None] - columns) - density(columns[:, None] + columns)) / 2
         if not products.isfinite().all():
-            raise ValueError(SINGULAR)
+            raise ValueError(identical_tips(self.data, discrete=False) or SINGULAR)
         roots = products[2, :2] / products[2, 2]
         covariance = (products[:2, :2] - roots[:, None] * products[2, :2]) / observed.sum()
         correlation = float(covariance[0, 1] / covariance.diagonal().prod().sqrt())

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchthresh.inference.columns import column_for
+from torchthresh.inference.columns import Column, column_for
 from torchthresh.inference.data import as_trait, looks_discrete
 from torchthresh.inference.models import ALL, Model
 from torchthresh.inference.runs.fanout import run_jobs
@@ -48,11 +48,12 @@ def run_batch(
             "tree must be a Tree, or a list of trees with the same tips in the same order, as read_trees gives."
         )
     labels, jobs = [], []
-    for name, trait in _traits(trees[0], y, models).items():
+    for name, given in _traits(trees[0], y, models).items():
+        trait, own_options = (given.y, given.options) if isinstance(given, Column) else (given, {})
         for number, each in enumerate(trees):
             for model in models or _default_models(trait):
                 labels.append({"trait": name, "tree": number, "model": model.name})
-                jobs.append(Job(each, trait, model.name, options(model)))
+                jobs.append(Job(each, trait, model.name, own_options | options(model)))
     if not jobs:
         raise ValueError("y holds no trait.")
     rows = [label | result for label, result in zip(labels, run_jobs(jobs, executor, journal, progress), strict=True)]
@@ -71,7 +72,7 @@ def run_batch(
     return rows
 
 
-def _traits(tree: Tree, y: Any, models: Sequence[Model] | None) -> dict[Any, Tensor | ValueError]:
+def _traits(tree: Tree, y: Any, models: Sequence[Model] | None) -> dict[Any, Tensor | Column | ValueError]:
     """Each trait by name, or the error that keeps it from being read."""
     if isinstance(y, Traits):
         if y.tip_names != tree.tip_names:
@@ -79,12 +80,12 @@ def _traits(tree: Tree, y: Any, models: Sequence[Model] | None) -> dict[Any, Ten
         given: Mapping[Any, Any] = dict.fromkeys(y.columns)
     else:
         given = y if isinstance(y, Mapping) else {"y": y}
-    traits: dict[Any, Tensor | ValueError] = {}
+    traits: dict[Any, Tensor | Column | ValueError] = {}
     for name, trait in given.items():
         try:
             if isinstance(y, Traits):
-                trait = column_for(y, name, models).y
-            traits[name] = trait if isinstance(trait, ValueError) else as_trait(tree, trait)
+                trait = column_for(y, name, models)
+            traits[name] = trait if isinstance(trait, Column | ValueError) else as_trait(tree, trait)
         except ValueError as error:
             traits[name] = error
     return traits

@@ -11,7 +11,7 @@ from torchthresh.io.tables.table import Table
 from torchthresh.tree.newick import QUOTED, unquoted, without_comments
 
 _WORD = re.compile(f"({QUOTED})|({characters.WORD})")
-_SETTING = re.compile(rf"""(\w+)(?:\s*=\s*("[^"]*"|'[^']*'|\w+\s*\([^)]*\)|\S+))?""")
+_SETTING = re.compile(r"""(\w+)(?:\s*=\s*("[^"]*"|'[^']*'|\w+\s*\([^)]*\)|\S+))?""")
 _MOLECULES = {"dna": "dna", "nucleotide": "dna", "rna": "rna", "protein": "protein"}
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -63,6 +64,8 @@ class TreeReader:
     strip: Patterns = None
     to_be_rooted: bool = False
     """If so, it does not matter that a tree is marked unrooted."""
+    mend: Callable[[Tree], Tree] | None = None
+    """Applied to each tree before their tips are compared."""
 
     def __post_init__(self) -> None:
         if self.lengths not in (None, *MADE_LENGTHS, *_MEASURES):
@@ -120,7 +123,8 @@ class TreeReader:
         if self.min_length is not None:
             lengths = np.append(lengths[:-1].clip(min=self.min_length), lengths[-1])
         unrooted = parsed.unrooted and not self.to_be_rooted
-        return Tree._from_parsed(parsed._replace(lengths=lengths, names=self._names(parsed.names), unrooted=unrooted))
+        tree = Tree._from_parsed(parsed._replace(lengths=lengths, names=self._names(parsed.names), unrooted=unrooted))
+        return tree if self.mend is None else self.mend(tree)
 
     def _names(self, given: list[str]) -> list[str]:
         if self._stripped is None:
