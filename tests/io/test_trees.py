@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import json
 import pickle
 import re
 import sys
@@ -10,7 +11,9 @@ import warnings
 import dendropy
 import pytest
 from Bio import Phylo
-from oracles import close
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import close, trees
 
 import torchthresh as tt
 
@@ -156,3 +159,86 @@ def test_files_of_other_programs(shared):
             assert "phyloxml_ex" in name or len(tt.read_trees(path)) == int(count)
         assert tree.num_tips == int(tips)
         close(tree.branch_lengths.sum(), float(length) + 0.1107465 * ("negative" in features))
+
+
+@given(trees(max_tips=12), st.lists(st.text("ab A_'();:,[]é=\"-/1", max_size=5), min_size=40, max_size=40))
+def test_newick_is_read_as_dendropy_reads_it(tree, words):
+    names = [f"{word}{tip}" for tip, word in enumerate(words[: tree.num_tips])]
+    labels = [word and f"x{word}" for word in words[tree.num_tips : tree.num_nodes]]
+    text = tt.Tree(tree.parents, tree.branch_lengths, names, labels).to_newick()
+    options = {"schema": "newick", "preserve_underscores": True, "suppress_leaf_node_taxa": True}
+    ours, theirs = tt.Tree.from_newick(text), tt.Tree.from_dendropy(dendropy.Tree.get(data=text, **options))
+    assert sorted(ours.inner_labels) == sorted(labels)
+    assert (ours.tip_names, ours.inner_labels) == (theirs.tip_names, theirs.inner_labels)
+    assert ours.parents.tolist() == theirs.parents.tolist()
+    assert ours.branch_lengths.tolist() == theirs.branch_lengths.tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["(a:1,b:1),c:1;", "(a:1,b:1)(c:1,d:1);", "(a:1,b:1));", "(x(a:1,b:1):1,c:1);", "(a:1:2,b:1);", "('a:1,b:1);"],
+)
+def test_broken_newick(text):
+    with pytest.raises(ValueError, match="not valid Newick"):
+        tt.Tree.from_newick(text)
+
+
+def test_names_as_other_programs_write_them(tmp_path):
+    text = TRANSLATED.replace("a_x", '"a x; (y)"').replace("2 b", "2 Dru_(Sub)_octa").replace("3 c", "3 O'Neil")
+    assert read(tmp_path, text.format("tree t = (1:1,2:1,3:1);")).tip_names == ("a x; (y)", "Dru_(Sub)_octa", "O'Neil")
+    assert read(tmp_path, '("a, x":1,b/2|3=x:1);').tip_names == ("a, x", "b/2|3=x")
+
+
+def test_inner_labels_are_kept_and_written(tmp_path):
+    text = "(((a:1.0,b:1.0)98.5/100:1.0,c:1.0)'=the apes':1.0,d:1.0);"
+    tree = pickle.loads(pickle.dumps(read(tmp_path, text, tt.read_trees)[0]))
+    assert tree.to_newick() == text
+    table = tt.ancestral_table(tree, tt.PhyloNormal(tree).ancestral([0.0, 1.0, 2.0, 3.0]))
+    assert table["label"].tolist() == [*"abcd", "98.5/100", "=the apes", ""]
+    theirs = dendropy.Tree.get(data=tt.to_nexus(tree, table), schema="nexus")
+    assert [node.label for node in theirs.postorder_internal_node_iter()] == ["98.5/100", "=the apes", None]
+    assert read(tmp_path, tt.to_nexus(tree, table)).to_newick() == text
+
+
+def test_a_nexml_edge_with_no_length_is_not_0(tmp_path):
+    text = FORMS["nexml"].replace(' length="2.0"', "")
+    with pytest.raises(ValueError, match="branch to 'b' has none"):
+        read(tmp_path, text)
+    assert read(tmp_path, text, lengths="unit").branch_lengths.tolist() == [1, 1, 1, 1, 0]
+
+
+def test_options_of_reading(tmp_path):
+    tree = read(tmp_path, "((RS_a_ott1,GB_b_ott22),c);", lengths="grafen", strip=[r"_ott\d+", "^(RS|GB)_"])
+    assert tree.to_newick() == "((a:0.5,b:0.5):0.5,c:1.0);"
+    assert read(tmp_path, "(a:1,b:-2);", min_length=0.1).branch_lengths.tolist() == [1, 0.1, 0]
+    with pytest.raises(ValueError, match="leave 'a1', 'a2' with no name of their own"):
+        read(tmp_path, "(a1:1,a2:1,b:1);", strip=r"\d")
+    with pytest.raises(ValueError, match="strip must be a regular expression"):
+        read(tmp_path, PLAIN, strip="(")
+
+
+def test_a_revbayes_trace(tmp_path):
+    rows = "".join(f"{step}\t-9.5\t[&R](a[&index=1]:{step},b[&index=2]:2)[&index=3]:0;\t7\n" for step in (1, 3, 5, 7))
+    found = read(tmp_path, "Iteration\tPosterior\tpsi\tage\n" + rows, tt.read_trees, burnin=0.5)
+    assert [tree.height for tree in found] == [5, 7]
+    with pytest.raises(ValueError, match="no column of trees"):
+        read(tmp_path, "Iteration\tPosterior\n0\t-9.5\n")
+
+
+def test_nextstrain(tmp_path):
+    def node(name, div, date, host, *children):
+        attributes = {"div": div, "num_date": {"value": date}, "host": {"value": host}}
+        return {"name": name, "node_attrs": attributes} | ({"children": children} if children else {})
+
+    inner = node("N1", 1.5, 2001, "bat", node("a/1", 3, 2002, "bat"), node("b", 3.5, 2004, "pig"))
+    text = json.dumps(
+        {"version": "v2", "meta": {}, "tree": node("N0", 1, 2000, "bat", inner, node("c", 4, 2008, "bat"))}
+    )
+    with pytest.warns(tt.DataWarning, match="taken from divergence"):
+        assert read(tmp_path, text).to_newick() == "(('a/1':1.5,b:2.0)N1:0.5,c:3.0)N0;"
+    tree = read(tmp_path, text, lengths="time")
+    assert tree.branch_lengths.tolist() == [1, 3, 8, 1, 0]
+    assert tt.read_traits(tmp_path / "tree", tree).discrete("host").tolist() == [0, 1, 0]
+    fork = '{{"attr": {{"div": {0}}}, "children": [{{"strain": "t{0}", "attr": {{"div": 900}}}}, '
+    ladder = "".join(map(fork.format, range(900))) + '{"strain": "last", "attr": {"div": 900}}' + "]}" * 900
+    assert read(tmp_path, ladder).depths[:901].tolist() == [900] * 901

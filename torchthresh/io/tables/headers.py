@@ -10,7 +10,7 @@ from torchthresh.messages import DataWarning, listed, warn
 
 _BINOMIAL = re.compile(r"[A-Z][a-z]+[ _][a-z]+\.?([ _]\S+)?")
 _TITLE = re.compile(r"(table|supplement\w*|appendix|data ?set|figure)[ _.]\S.*|(?!Unnamed).*: .*", re.IGNORECASE)
-_SAMPLED_ROWS, _SAMPLED_COLUMNS = 2000, 200
+_SAMPLED_ROWS, _SAMPLED_COLUMNS = 500, 100
 
 
 def filled(row: list[str]) -> int:

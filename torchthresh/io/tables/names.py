@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from itertools import compress, cycle, zip_longest
 
 from torchthresh.messages import listed
 
@@ -51,11 +52,26 @@ class TipMatcher:
 
     def found_in(self, cells: Iterable[str]) -> set[int]:
         """The tips that are named among some cells. It is quick where there is none."""
-        names = set(cells)
-        forms = names if self._stripped is None else names.union(map(self._stripped, names))
-        if not self._any_number and self._skeletons.isdisjoint(_skeletons(forms)):
-            return set()
-        return {self.find(name.strip()) for name in names} - {-1}
+        names = list(set(cells))
+        return {self.find(names[at].strip()) for at in self._likely(names)} - {-1}
+
+    def count_by_column(self, rows: Sequence[Sequence[str]]) -> list[int]:
+        """How many tips each column names."""
+        if self._any_number:
+            return [len(self.found_in(column)) for column in zip_longest(*rows, fillvalue="")]
+        # Going along the rows keeps to the order of the cells in memory, which is several times faster.
+        found: list[set[int]] = [set() for _ in range(max(map(len, rows), default=0))]
+        for row in rows:
+            for at in self._likely(row):
+                found[at].add(self.find(row[at].strip()))
+        return [len(tips - {-1}) for tips in found]
+
+    def _likely(self, names: Sequence[str]) -> Iterable[int]:
+        """The places of the names that may be tips'."""
+        if self._any_number:
+            return range(len(names))
+        forms = names if self._stripped is None else [*names, *map(self._stripped, names)]
+        return compress(cycle(range(len(names))), map(self._skeletons.__contains__, _skeletons(forms)))
 
     def _find(self, name: str) -> int:
         if name in self._exact:

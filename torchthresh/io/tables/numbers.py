@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,7 @@ def parse_numbers(
             "BayesTraits writes an ambiguous tip. Write it as a plain number, or give it to read_traits(missing=...)."
         )
     doubts.check_numbers(values, column, not_missing)
-    return np.array([values.get(text, math.nan) for text in column])
+    return np.fromiter(map(values.get, column, repeat(math.nan)), dtype=np.float64, count=len(column))
 
 
 def tip_means(values: NDArray[np.float64], tips: NDArray[np.int64], num_tips: int) -> Means:

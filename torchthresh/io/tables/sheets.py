@@ -5,7 +5,6 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from torchthresh.io.tables import cells
@@ -78,7 +77,7 @@ def frame_table(frame: Any, tips: TipMatcher, species: str | None) -> Table:
     rows = [[_text(name), *map(_text, row)] for name, row in zip(frame.index, body, strict=True)]
     header = [_text(frame.index.name), *map(str, frame.columns)]
     columns = list(zip(*rows, strict=True))
-    found = [len(tips.found_in(column)) for column in columns]
+    found = tips.count_by_column(rows)
     if row_of_tips([header], tips, max(found, default=0)):
         return turned_table(list(enumerate([header, *rows])), tips, species)
     table = _table(header, columns, found, tips, species)
@@ -122,7 +121,7 @@ def _survey(sheet: Sheet, tips: TipMatcher) -> _Survey:
     lines = [(line, list(map(str.strip, row))) for line, row in enumerate(sheet.rows, start=1)]
     lines = [(line, row) for line, row in lines if any(row)]
     rows = [row for _, row in lines]
-    in_columns = [len(tips.found_in(column)) for column in zip_longest(*rows, fillvalue="")]
+    in_columns = tips.count_by_column(rows)
     most = max(in_columns, default=0)
     return _Survey(lines, in_columns, *(row_of_tips(rows, tips, most) or (None, most)))
 

@@ -38,7 +38,8 @@ def taxon_column(header: list[str], columns: Columns, found: list[int], tips: Ti
         if species not in header + shown:
             raise ValueError(f"there is no column {species!r} to take names from. The columns are {listed(shown, 20)}.")
         return (header if species in header else shown).index(species)
-    best = [at for at, count in enumerate(found) if count == max(found)]
+    most = max(found)
+    best = [at for at, count in enumerate(found) if count == most]
     by_number = all(is_number(tips.tip_names[tip]) for tip in tips.found_in(columns[best[0]]))
     if by_number:
         best = _numbered_candidates(header, columns, found, len(tips.tip_names))
@@ -60,10 +61,12 @@ def column_names(header: list[str]) -> list[str]:
 
 
 def _numbered_candidates(header: list[str], columns: Columns, found: list[int], num_tips: int) -> list[int]:
+    most = max(found)
+
     def could_be_names(at: int) -> bool:
         filled = [cell for cell in columns[at] if cell]
         distinct = len(set(filled))
-        return 2 * found[at] > max(found) and (distinct == len(filled) or (distinct > 2 and 2 * found[at] > num_tips))
+        return 2 * found[at] > most and (distinct == len(filled) or (distinct > 2 and 2 * found[at] > num_tips))
 
     matching = [at for at, count in enumerate(found) if count]
     named = [at for at in matching if PERHAPS_TAXA.fullmatch(header[at])]

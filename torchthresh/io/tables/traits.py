@@ -165,7 +165,9 @@ class Traits:
             for cell, text in tidied.items():
                 if cells.key(text) in missing or cells.key(labels.get(text, text)) in missing:
                     tidied[cell] = ""
-        return list(map(tidied.__getitem__, written))
+        if all(cell == text for cell, text in tidied.items()):
+            return written
+        return [tidied[cell] for cell in written]
 
     def _texts(self, column: str) -> list[str | None]:
         labels, known = self._labels(column), self._spelling.not_missing
