@@ -1,6 +1,5 @@
 """The options that say how to read and mend a command's inputs, and the remedies that its messages name."""
 
-import ast
 import json
 import math
 import re
@@ -58,7 +57,7 @@ def test_a_tree_that_needs_every_option(command):
 
 
 def test_labels_and_the_column_of_names_are_shown(command):
-    printed = command("ancestral FILES --trait y --clade left -o nodes.json --nexus nodes.nex --json")
+    printed = command("ancestral FILES --trait mass --model bm --clade left -o nodes.json --nexus nodes.nex --json")
     result = json.loads(printed.out)
     assert [node["label"] for node in result["nodes"] if node["num_tips"] > 1][:3] == ["AB", "", "left"]
     assert result["names_from"] == "column 'strain'"
@@ -129,7 +128,7 @@ def test_each_way_on_leads_to_a_fit(command, way):
         ("fit FILES --trait y --height -1", "--height must be a finite number above 0, not -1.0."),
         ("fit FILES --trait y --drop a,x", "tree.nwk: --drop: The tree has no tip named 'x'."),
         ("fit FILES --trait y --midpoint --outgroup a", "not both."),
-        ("fit FILES --trait y --model mk-er --root 1,1,1", "2 states."),
+        ("fit FILES --trait y --model mk-er --root 1,1,1", "2 probabilities.*"),
         ("fit FILES --trait y --model mk-er --root 1,1", "sum to 1.*"),
         ("correlate FILES --trait y --trait z --root 1,0", "'stationary' or 'fitzjohn'.*"),
     ],
@@ -140,8 +139,7 @@ def test_a_remedy_is_the_commands_own(command, line, ending):
 
 def test_each_reworded_phrase_is_still_in_a_message():
     files = [file for file in Path(tt.__file__).parent.rglob("*.py") if file.name != "remedies.py"]
-    nodes = (node for file in files for node in ast.walk(ast.parse(file.read_text("utf-8"))))
-    texts = "\0".join(node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str))
+    texts = re.sub(r'"\n +f?"', "", "".join(file.read_text("utf-8") for file in files))
     assert [phrase for phrase in PHRASES if phrase not in texts] == []
 
 

@@ -42,6 +42,12 @@ def identical_tips(data: Data, discrete: bool, ways: Sequence[str] = ()) -> str 
     )
 
 
+def check_identical_tips(data: Data, discrete: bool) -> None:
+    """For a model that has no noise at the tips."""
+    if message := identical_tips(data, discrete):
+        raise ValueError(message)
+
+
 def ways_with_noise(residual: bool, model: str | None = None) -> list[str]:
     """`residual` is whether that argument applies, and `model` one that has noise of its own."""
     ways = ["allow noise at the tips, with residual=True; "] if residual else []

@@ -68,7 +68,7 @@ def _why_sample(arguments: Correlate, readings: list[Reading], trees: list[Tree]
 
 
 def _check_options(arguments: Correlate, readings: list[Reading], sampling: bool) -> None:
-    check_root(arguments.root)
+    check_root(arguments.root and str(arguments.root))  # Two traits take a rule, and no probabilities.
     if arguments.root is not None and (sampling or any(each.kind != "binary" for each in readings)):
         raise ValueError("--root is for the Markov models, which are fitted only to two binary traits without --bayes.")
     if arguments.equal_trees and not (arguments.all_trees or arguments.burnin is not None):

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchthresh.distributions import PhyloNormal, PhyloThreshold
 from torchthresh.inference.covariates import prepare
 from torchthresh.inference.data import as_trait
+from torchthresh.inference.identical import check_identical_tips
 from torchthresh.inference.ml.family import Null
 from torchthresh.inference.ml.fitting import check_informative, family_of, fit_family
 from torchthresh.inference.ml.liability import LiabilityFamily
@@ -93,7 +94,9 @@ def correlate(tree: Tree, y: Any, x: Any) -> Fit:
     """
     data = prepare(tree, y, None, discrete=True)
     x = as_trait(tree, x, "x").to(data.y.device)
-    check_informative(prepare(tree, x, None, discrete=False), model_named("bm"))
+    measured = prepare(tree, x, None, discrete=False)
+    check_informative(measured, model_named("bm"))
+    check_identical_tips(measured, discrete=False)
     _warn_if_states(x)
     data = data.with_missing(x.isnan(), "The continuous trait is missing")
     check_informative(data, model_named("threshold"))

@@ -9,6 +9,7 @@ import numpy as np
 from torchthresh.distributions.markov import check_root
 from torchthresh.inference.covariates import prepare
 from torchthresh.inference.data import Data, as_trait, looks_discrete
+from torchthresh.inference.identical import check_identical_tips
 from torchthresh.inference.ml.family import Family
 from torchthresh.inference.ml.fitting import certain_states, check_informative, family_of, optimum_of
 from torchthresh.inference.ml.optimise import Optimum
@@ -136,6 +137,7 @@ def _prepared(tree: Tree, first: Any, second: Any, models: list[PairModel]) -> l
             if any(model.dependent and not _is_markov(model) for model in models):
                 data = certain_states(data, f"The {name} trait")
             check_informative(data, model_named("mk-er"))
+            check_identical_tips(data, discrete=True)
         except ValueError as error:
             raise ValueError(f"In the {name} trait: {error}") from error
         traits.append(data)

@@ -262,13 +262,14 @@ class Traits:
             num_numbers, num_words = self._count_values(column)
             if (num_numbers and num_words) or self._looks_continuous(column):
                 raise
-        names, codes = self._coded(column, None, ordered=False)
+        found = {state for cell in set(self._cells(column)) for state in cells.alternatives(cell)}
+        numbers = None if num_words else sorted(found.difference(doubts.joined_numbers(found)))
+        names, codes = self._coded(column, numbers, ordered=False)
         if num_words and len(names) > 2:
             raise ValueError(f"there are {len(names)} named states, such as {listed(names, 3)}.")
         if num_words:
             warn(f"Named states are numbered: {listed(names)} from 0.", DataWarning)
         if ambiguous := self._named(len(code) > 1 for code in codes):
             warn(f"Ambiguous tips are taken as missing: {listed(ambiguous)}.", DataWarning)
-        symbols = {label: symbol for symbol, label in self._labels(column).items()}
-        values = range(2) if num_words else [float(symbols.get(name, name)) for name in names]
+        values = range(2) if numbers is None else [float(name) for name in names]
         return np.array([values[code[0]] if len(code) == 1 else np.nan for code in codes])
