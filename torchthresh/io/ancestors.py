@@ -75,7 +75,8 @@ def ancestral_table(
 
     The other columns are whichever the posterior has of `mean`, `sd`, the central interval's `lower` and `upper`, and
     `prob_` with each state's name. A model with hidden states adds `hidden_` for each of those, and a sample of trees
-    each clade's `support`. For a fit with a `root_mean`, the last is `root`: "fitted" or "integrated".
+    each clade's `support`. For a fit with a `root_mean`, `root` follows: "fitted" or "integrated". If the tree's inner
+    nodes have labels, so does `label`, with those and the tips' names.
     """
     import pandas as pd
 
@@ -95,6 +96,8 @@ def ancestral_table(
     columns |= {f"hidden_{name}": column for name, column in hidden_states(tree, posterior, states).items()}
     if (root := getattr(posterior, "root", None)) is not None:
         columns["root"] = root
+    if any(tree.inner_labels):
+        columns["label"] = tree.tip_names + tree.inner_labels
     return pd.DataFrame(columns)
 
 
@@ -117,6 +120,7 @@ def to_nexus(tree: Tree, table: "pd.DataFrame") -> str:
     ]
     labels = [convert.quoted(name) for name in tree.tip_names]
     numbers = [str(tip + 1) for tip in range(tree.num_tips)]
+    newick = convert.to_newick(tree.parents, tree.branch_lengths, [*numbers, *tree.inner_labels], comments)
     note = root_note(table["root"].iloc[0]) if "root" in table else None
     lines = [
         "#NEXUS" if note is None else f"#NEXUS\n[Ancestral states, with the {note}]",
@@ -125,6 +129,6 @@ def to_nexus(tree: Tree, table: "pd.DataFrame") -> str:
         *(f"\t\t{label}" for label in labels),
         "\t\t;\nEnd;\n\nBegin trees;\n\tTranslate",
         ",\n".join(f"\t\t{number} {label}" for number, label in zip(numbers, labels, strict=True)),
-        f"\t\t;\ntree TREE1 = [&R] {convert.to_newick(tree.parents, tree.branch_lengths, numbers, comments)}\nEnd;\n",
+        f"\t\t;\ntree TREE1 = [&R] {newick}\nEnd;\n",
     ]
     return "\n".join(lines)
