@@ -25,12 +25,19 @@ if TYPE_CHECKING:
     from torchthresh.inference.bayes.regression import regress as regress
     from torchthresh.inference.bayes.summaries import average_ancestral as average_ancestral
     from torchthresh.inference.bayes.summaries import to_arviz as to_arviz
+    from torchthresh.inference.known import with_known_nodes as with_known_nodes
+    from torchthresh.inference.loading import load_fit as load_fit
     from torchthresh.inference.ml.correlation import correlate as correlate
     from torchthresh.inference.ml.results import Fit as Fit
     from torchthresh.inference.multitrait.api import correlations as correlations
     from torchthresh.inference.multitrait.posterior import CorrelationPosterior as CorrelationPosterior
     from torchthresh.inference.pairs.fitting import compare_pair as compare_pair
     from torchthresh.inference.pairs.fitting import fit_pair as fit_pair
+    from torchthresh.inference.reports.signal import PhyloD as PhyloD
+    from torchthresh.inference.reports.signal import phylo_d as phylo_d
+    from torchthresh.inference.reports.trees import TreeAverage as TreeAverage
+    from torchthresh.inference.reports.trees import average_over_trees as average_over_trees
+    from torchthresh.inference.reports.trees import compare_summary as compare_summary
     from torchthresh.io import Traits as Traits
     from torchthresh.io import read_traits as read_traits
     from torchthresh.io import read_tree as read_tree
@@ -88,6 +95,10 @@ _PUBLIC = {
     "inference.bayes.summaries": ["average_ancestral", "to_arviz"],
     "inference.multitrait.api": ["correlations"],
     "inference.multitrait.posterior": ["CorrelationPosterior"],
+    "inference.known": ["with_known_nodes"],
+    "inference.loading": ["load_fit"],
+    "inference.reports.signal": ["PhyloD", "phylo_d"],
+    "inference.reports.trees": ["TreeAverage", "average_over_trees", "compare_summary"],
     "io.ancestors": ["ancestral_table", "to_nexus"],
     "io": ["Traits", "read_traits", "read_tree", "read_trees"],
     "messages": ["AccuracyWarning", "DataWarning", "FitWarning"],

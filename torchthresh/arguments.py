@@ -1,6 +1,7 @@
 """Turning the arguments of a model into float64 tensors on one device, and checking them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,3 +166,8 @@ def check_level(level: float) -> float:
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
     return (1 - level) / 2
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    if not (isinstance(value, Integral) and value >= least):
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -36,6 +36,8 @@ class _MarkovFields(NamedTuple):
 class MarkovAncestors(_MarkovFields, Mapped):
     """The posterior at every node: `log_likelihood`, `state_probs` and `hidden_probs`. `history` draws maps."""
 
+    ordered = True
+    """False from a fit whose states have no order, so that a figure does not colour them as if they had."""
     _hidden: tuple[tuple[int, str], ...] = ()
     """If any states are hidden: for each of the chain's, the one that is seen, and a word that tells it apart."""
 

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Sequence
 from functools import cached_property
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchthresh.arguments import check_level
+from torchthresh.arguments import check_count, check_level
 from torchthresh.compiled import Floats, Ints
 from torchthresh.histories.maps import Maps
 from torchthresh.histories.simmap import simmap_text
@@ -193,8 +192,7 @@ class Mapped:
         Args:
             hidden: For a Markov model, map the chain's own states, such as a precursor, in place of those seen.
         """
-        if not (isinstance(num_maps, Integral) and num_maps >= 1):
-            raise ValueError(f"num_maps must be a whole number of at least 1, not {num_maps!r}.")
+        check_count("num_maps", num_maps, 1)
         if self._map_source is None:
             raise ValueError("history is for the ancestors of a discrete trait, as ancestral gives them.")
         return History(self._map_source.hidden() if hidden else self._map_source, int(num_maps))

@@ -2,19 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, Unpack, overload
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, Unpack, cast, overload
 
 from torchthresh import messages
 from torchthresh.arguments import Value
 from torchthresh.distributions.markov import check_root
+from torchthresh.inference.columns import Column, Models
+from torchthresh.inference.data import as_trait
 from torchthresh.inference.ml.fitting import fit_one
 from torchthresh.inference.ml.results import Fit
 from torchthresh.inference.models import MarkovModel, Model, model_named
+from torchthresh.inference.models.choices import choose_models
 from torchthresh.inference.runs.batch import Progress, is_lost, is_many, run_batch
 from torchthresh.inference.runs.tables import estimates_table, ranked_table
 from torchthresh.io import Traits
 from torchthresh.io.text import PathLike
-from torchthresh.messages import FitWarning, warn
+from torchthresh.messages import FitWarning, collected, warn
 from torchthresh.pruning.methods import Method
 from torchthresh.tree import Tree
 
@@ -31,6 +34,7 @@ class _Options(TypedDict, total=False):
     residual: bool
     tip_variance: "Trait | None"
     method: Method | None
+    rates: Value | None
     progress: Progress | None
 
 
@@ -67,6 +71,7 @@ def fit(
     residual: bool = False,
     tip_variance: "Trait | None" = None,
     method: Method | None = None,
+    rates: Value | None = None,
     executor: Executor | None = None,
     journal: PathLike | None = None,
     progress: Progress | None = None,
@@ -88,6 +93,8 @@ def fit(
         residual: Whether to estimate `heritability`, the share of the variance at the tips that follows the tree.
         tip_variance: Known noise at the tips, such as squared standard errors.
         method: As for `PhyloThreshold`.
+        rates: For "mk-custom", a matrix with a row for each state that is left: 0 where a change is forbidden, and 1, 2
+            and so on elsewhere. Cells with the same number share a rate. `[[0, 1], [0, 0]]` allows only a gain.
         executor: A `concurrent.futures.Executor` to run the fits on.
         journal: A file to keep results in as they arrive. A rerun takes from it what is already done.
         progress: Called with the number of fits done, and their total.
@@ -98,6 +105,7 @@ def fit(
         "residual": residual or None,
         "tip_variance": tip_variance,
         "method": method,
+        "rates": rates,
     }
     options = {name: value for name, value in options.items() if value is not None}
     if not is_many(tree, y) and executor is None and journal is None:
@@ -111,8 +119,11 @@ def compare(
     tree: Tree | Sequence[Tree],
     y: "Trait | ManyTraits",
     models: Sequence[str] | None = None,
+    covariates: Any = None,
     *,
     root: str | Value | None = None,
+    tip_variance: "Trait | None" = None,
+    rates: Value | None = None,
     executor: Executor | None = None,
     journal: PathLike | None = None,
     progress: Progress | None = None,
@@ -123,26 +134,38 @@ def compare(
     trees there are also `trait`, `tree`, `best`, `converged`, `error` and `warnings`.
 
     Args:
-        models: By default the threshold and Markov models for a discrete trait, and bm, ou, eb and lambda otherwise.
+        models: Names, or "all" for every model that suits the trait. By default `threshold`, `mk-er`, `mk-ard` and the
+            precursor models for a discrete trait, and `bm`, `ou`, `eb` and `lambda` otherwise. For one trait on one
+            tree, the table's `attrs["left_out"]` then says why each other model is not there.
+        covariates: For the models that take them, as a column `covariates` says. The others are fitted without them, to
+            the same tips.
+        root, tip_variance: For the models that take them.
+        rates: Adds "mk-custom".
     """
-    records = None
-    if models is not None:
-        records = [model_named(name) for name in dict.fromkeys([models] if isinstance(models, str) else models)]
-        if not records:
+    records: Models = "all" if isinstance(models, str) and models == "all" else None
+    if models is not None and records is None:
+        names = [models] if isinstance(models, str) else list(models)
+        if not names:
             raise ValueError("models is empty. Name at least one, or leave it out for the defaults.")
+        records = [model_named(name) for name in dict.fromkeys(names + ["mk-custom"] * (rates is not None))]
     check_root(root)
+    given = {"covariates": covariates, "root": root, "tip_variance": tip_variance, "rates": rates}
 
     def options(model: Model) -> dict[str, Any]:
-        return {"root": root} if root is not None and "root" in model.options else {}
+        return {name: value for name, value in given.items() if value is not None and name in model.options}
 
-    rows = run_batch(tree, y, records, options, executor, journal, progress)
-    if records is not None:
+    rows = run_batch(tree, y, records, options, executor, journal, progress, covariates)
+    fitted = [model_named(name) for name in {row["model"] for row in rows}]
+    if isinstance(records, list):
         _warn_of_densities(records)
     if isinstance(root, str) and root == "fitzjohn":
-        _warn_of_fitzjohn([model_named(name) for name in {row["model"] for row in rows}])
-    table = ranked_table(rows)
+        _warn_of_fitzjohn(fitted)
+    table, columns = ranked_table(rows), list(_COMPARED)
+    if covariates is not None:
+        table["covariates"] = ["covariates" in model_named(name).options for name in table["model"]]
+        columns.insert(1, "covariates")
     if is_many(tree, y):
-        return table[["trait", "tree", *_COMPARED, "best", "converged", "error", "warnings"]]
+        return table[["trait", "tree", *columns, "best", "converged", "error", "warnings"]]
     if (table["error"] != "").all():
         raise ValueError(table["error"][0])
     for row in rows:
@@ -150,7 +173,11 @@ def compare(
             warn(text, getattr(messages, category))
         if row.get("error") and not is_lost(row):
             warn(f"Model {row['model']} could not be fitted, and has no weight: {row['error']}", FitWarning)
-    return table[_COMPARED]
+    if not isinstance(records, list):
+        with collected():
+            column = y if isinstance(y, Column) else Column.of(as_trait(cast(Tree, tree), y))
+        table.attrs["left_out"] = choose_models(column.kind, records == "all", rates is not None)[1]
+    return table[columns]
 
 
 def _warn_of_densities(models: list[Model]) -> None:

@@ -1,15 +1,20 @@
 """A column of a table, in the form that the models which will fit it need."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchthresh.inference.models import Model
+from torchthresh.inference.data import looks_discrete
+from torchthresh.inference.models import ALL, Model
+from torchthresh.inference.models.choices import Kind
 from torchthresh.io import Traits
 from torchthresh.io.tables.traits import States
-from torchthresh.messages import DataWarning, listed, warn
+from torchthresh.messages import DataWarning, collected, listed, warn
+
+Models = Sequence[Model] | Literal["all"] | None
+"""None, or none, stands for the default list."""
 
 
 class Column(NamedTuple):
@@ -23,6 +28,18 @@ class Column(NamedTuple):
     tip_variance: Tensor | None = None
     """If any value is the mean of rows that disagree, the squared standard errors."""
 
+    @classmethod
+    def of(cls, y: Tensor) -> "Column":
+        """Whole numbers from 0 up are taken as ordered states."""
+        if not looks_discrete(y):
+            return cls(y, None)
+        count = y.shape[1] if y.dim() == 2 else max(2, int(y.nan_to_num(0.0).max()) + 1)
+        return cls(y, tuple(map(str, range(count))))
+
+    @property
+    def kind(self) -> Kind:
+        return Kind(None if self.states is None else max(2, len(self.states)), self.ordered, self.y.dim() == 2)
+
     @property
     def options(self) -> dict[str, Any]:
         """The arguments of `fit` that go with `y`."""
@@ -33,13 +50,18 @@ class Column(NamedTuple):
         return (" < " if self.ordered else ", ").join(self.states or ())
 
 
-def column_for(
-    traits: Traits, name: str, models: Sequence[Model] | None, states: States = None, with_errors: bool = True
-) -> Column:
+def column_for(traits: Traits, name: str, models: Models, states: States = None, with_errors: bool = True) -> Column:
     """With no `models` and no `states`, the column's own values say whether it is continuous.
 
     `with_errors` is whether the caller will use the result's `options`.
     """
+    if isinstance(models, str):
+        try:
+            with collected():
+                column_for(traits, name, None, states)
+        except ValueError:  # Of all the models, some need no order.
+            return column_for(traits, name, [ALL["mk-ard"]], states)
+        models = None
     if models:
         continuous = not any(model.discrete for model in models)
     else:

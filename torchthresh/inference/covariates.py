@@ -35,13 +35,16 @@ def prepare(tree: Tree, y: Any, covariates: Any, discrete: bool) -> Data:
     if not columns:
         return data
     observed = data.observed.cpu().numpy()
-    coded = {name: _code(name, values, observed) for name, values in columns.items()}
+    coded, levels = {}, {}
+    for name, values in columns.items():
+        coded[name], levels[name] = _code(name, values, observed)
     slopes = {slope: column for term in coded.values() for slope, column in term.items()}
     design = np.stack(list(slopes.values()), axis=1)
     incomplete, design = torch.from_numpy(np.isnan(design).any(axis=1)).to(y.device), np.nan_to_num(design)
     _check_independent(list(slopes), design[observed])
     terms = {name: tuple(term) for name, term in coded.items()}
-    return Data(tree, data.y, y.new_tensor(design), tuple(slopes), terms, incomplete)
+    levels = {name: each for name, each in levels.items() if each}
+    return Data(tree, data.y, y.new_tensor(design), tuple(slopes), terms, incomplete, levels)
 
 
 def _columns(covariates: Any, tree: Tree) -> dict[str, Any]:
@@ -106,11 +109,12 @@ def _is_missing(values: Any) -> np.ndarray:
     return np.array(pd.isna(values))
 
 
-def _code(name: str, values: Any, observed: np.ndarray) -> dict[str, np.ndarray]:
+def _code(name: str, values: Any, observed: np.ndarray) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
+    """The design's columns, and any categories."""
     if not hasattr(values, "cat") and values.dtype.kind in "fiub":
         if np.isinf(values).any():
             raise ValueError(f"Covariate {name!r} has infinite values. Use NaN for missing.")
-        return {name: values.astype(np.float64)}
+        return {name: values.astype(np.float64)}, ()
     labels = np.array([str(value) for value in values])
     with about(f"Covariate {name!r}"):
         spelling = one_spelling(labels[~_is_missing(values)].tolist())
@@ -126,7 +130,8 @@ def _code(name: str, values: Any, observed: np.ndarray) -> dict[str, np.ndarray]
             f"Covariate {name!r} has {counted(len(levels), 'level')} ({listed(levels)}) among {observed.sum()} "
             "tips. Drop or regroup it."
         )
-    return {f"{name}[{level}]": np.where(np.isin(labels, levels), labels == level, np.nan) for level in levels[1:]}
+    known = np.isin(labels, levels)
+    return {f"{name}[{level}]": np.where(known, labels == level, np.nan) for level in levels[1:]}, tuple(levels)
 
 
 def _check_independent(names: list[str], rows: np.ndarray) -> None:

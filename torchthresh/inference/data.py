@@ -1,7 +1,7 @@
 """A trait, checked and made ready for fitting."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -28,6 +28,8 @@ class Data:
     """The slopes of each covariate. One with categories has a slope for each but the first."""
     incomplete: Tensor | None = None
     """`[num_tips]` Where a covariate is missing, or has a category that no observed tip has."""
+    levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """The categories of each covariate that has them."""
 
     @property
     def weighted(self) -> bool:

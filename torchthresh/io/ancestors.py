@@ -22,7 +22,7 @@ def node_values(tree: Tree, posterior: Any, name: str) -> np.ndarray | None:
         raise ValueError(
             "posterior is of several traits. For a fit of two, give its .first or .second; plot_pair draws both."
         )
-    if values.dim() != 1 + (name == "state_probs") or len(values) != tree.num_nodes:
+    if values.dim() != 1 + name.endswith("_probs") or len(values) != tree.num_nodes:
         raise ValueError(
             f"posterior must be for this tree and have no batch, but its {name} has shape {tuple(values.shape)}. "
             "See average_ancestral."
@@ -46,7 +46,7 @@ def hidden_states(tree: Tree, posterior: Any, states: Sequence[str] | None) -> d
     if not getattr(posterior, "_hidden", None):
         return {}
     names = state_names(states, posterior.state_probs.shape[-1])
-    columns = posterior.hidden_probs.detach().double().cpu().numpy().reshape(tree.num_nodes, -1).T
+    columns = np.transpose(node_values(tree, posterior, "hidden_probs"))  # type: ignore[arg-type]
     return dict(zip(hidden_names(posterior._hidden, names), columns, strict=True))
 
 

@@ -1,14 +1,16 @@
 """The evolutionary correlation between a discrete and a continuous trait."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
+from torchthresh.compiled import Floats
 from torchthresh.distributions import PhyloNormal, PhyloThreshold
 from torchthresh.inference.covariates import prepare
-from torchthresh.inference.data import as_trait
+from torchthresh.inference.data import Data, as_trait
 from torchthresh.inference.identical import check_identical_tips
 from torchthresh.inference.ml.family import Null
 from torchthresh.inference.ml.fitting import check_informative, family_of, fit_family
@@ -16,6 +18,7 @@ from torchthresh.inference.ml.liability import LiabilityFamily
 from torchthresh.inference.ml.results import Fit
 from torchthresh.inference.models import model_named
 from torchthresh.inference.models.record import Parameter, Values
+from torchthresh.inference.reports.predictions import state_probabilities
 from torchthresh.messages import DataWarning, listed, warn
 from torchthresh.processes import Brownian
 from torchthresh.solvers.predictor import Predictor
@@ -26,7 +29,7 @@ _FEW_VALUES = 5
 
 
 @dataclass(frozen=True, eq=False)
-class _Correlated(LiabilityFamily):
+class Correlated(LiabilityFamily):
     x: Tensor
 
     def _parameters(self) -> list[Parameter]:
@@ -64,6 +67,19 @@ class _Correlated(LiabilityFamily):
         explained = self._explained(values).masked_fill(self.x.isnan(), math.nan)
         return Predictor.of(self.data.tree, explained, values["correlation"] ** 2, from_zero=root == "fitted")
 
+    @property
+    def predictors(self) -> Data:
+        return replace(self.data, design=self.x.nan_to_num(0.0)[:, None], slopes=("x",), terms={"x": ("x",)})
+
+    def predict(self, values: Values, design: Floats) -> Floats:
+        slope = float(values["correlation"] / values["x_rate"].sqrt())
+        centre = float(values["root_mean"]) + slope * (design[:, 0] - float(values["x_root_mean"]))
+        cuts = np.array([float(each) for each in self.thresholds(values)])
+        return state_probabilities(centre, cuts, math.sqrt(self.spread(values)))
+
+    def recipe(self) -> dict[str, Any]:
+        return {"data": self.data, "x": self.x}
+
     def limits(self, values: Values) -> list[tuple[float, tuple[str, ...]]]:
         density = float(self._continuous(values).log_prob(self.x)) if self.data.weighted else 0.0
         return [(value + density, names) for value, names in super().limits(values)]
@@ -100,7 +116,7 @@ def correlate(tree: Tree, y: Any, x: Any) -> Fit:
     _warn_if_states(x)
     data = data.with_missing(x.isnan(), "The continuous trait is missing")
     check_informative(data, model_named("threshold"))
-    return fit_family("correlation", _Correlated(data, x))
+    return fit_family("correlation", Correlated(data, x))
 
 
 def _warn_if_states(x: Tensor) -> None:

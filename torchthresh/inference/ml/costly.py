@@ -52,6 +52,15 @@ class CostlyFamily(Family):
         device, gain = self.data.y.device, _GAINS[self.tolerance]
         return FrugalSearch(self.log_likelihood, self.bounds, device, self.curvature, self.strides, gain)
 
+    def with_covariance(self, point: np.ndarray, covariance: np.ndarray) -> Self:
+        """With the curvature that goes with a covariance of the values, which is 0 for one on a bound."""
+        curvature = np.eye(len(point))
+        if np.isfinite(covariance).all():
+            free = np.ix_(*[covariance.diagonal() > 0] * 2)
+            jacobian = self.jacobian(point)[free]
+            curvature[free] = jacobian.T @ np.linalg.solve(covariance[free], jacobian)
+        return replace(self, curvature=curvature)
+
     def short_of(self, reached: np.ndarray, refused: np.ndarray) -> Self:
         """The same with narrower bounds, if those would keep a search from a point whose grid is too large."""
         return self

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
+from torchthresh.compiled import Floats
 from torchthresh.distributions import PhyloNormal, PhyloThreshold, PhyloTrait
 from torchthresh.inference.ml.liability import LiabilityFamily
 from torchthresh.inference.models import DiffusionModel
 from torchthresh.inference.models.diffusions import Motion
 from torchthresh.inference.models.record import Parameter, Values
+from torchthresh.inference.reports.predictions import state_probabilities
 from torchthresh.observations import GaussianError
 from torchthresh.pruning.methods import Spectral
 from torchthresh.solvers.predictor import Predictor
@@ -37,7 +39,8 @@ class Diffusion(LiabilityFamily):
         data, motion = self.data, self.model.motion
         found = motion.parameters(data.tree.height)
         if self.residual:
-            found.append(Parameter("heritability", lambda u, _: u, (1.0, 0.3, 0.8), (1e-6, 1.0), (1e-6, 1.0)))
+            ends, nulls = (1e-6, 1.0), ((0.0, "no signal"), (1.0, "no noise"))
+            found.append(Parameter("heritability", lambda u, _: u, (1.0, 0.3, 0.8), ends, ends, nulls=nulls))
         seen = data.y[data.observed]
         middle, spread = (0.0, math.nan) if self.model.discrete else (float(seen.mean()), float(seen.std()))
 
@@ -114,6 +117,31 @@ class Diffusion(LiabilityFamily):
 
     def predictor(self, values: Values, root: str) -> Predictor | None:
         return Predictor.of(self.data.tree, self.data.linear_predictor(values)) if self.data.slopes else None
+
+    def predict(self, values: Values, design: Floats) -> Floats:
+        centre = float(values["root_mean"]) + design @ np.array([float(values[name]) for name in self.data.slopes])
+        if not self.discrete:
+            return centre[:, None]
+        noise = float(
+            torch.as_tensor(self.tip_variance).to(self.data.y).expand(len(self.data.y))[self.data.observed].mean()
+        )
+        cuts, growth = np.array([float(each) for each in self.thresholds(values)]), float(self._growth(values))
+        parts = self.model.motion.mixture(values, self.data.tree.height)
+        each = [
+            weight * state_probabilities(centre, cuts, math.sqrt(share * growth + noise)) for weight, share in parts
+        ]
+        return np.sum(each, axis=0)
+
+    @property
+    def discrete(self) -> bool:
+        return self.model.discrete
+
+    def recipe(self) -> dict[str, Any]:
+        return {"data": self.data, "residual": self.residual, "tip_variance": self.tip_variance, "method": self.method}
+
+    def holding(self, held: dict[str, float]) -> "Diffusion":
+        """With no jumps, the likelihood is Brownian motion's."""
+        return replace(self, fixed=held, without_jumps=held.get("jump_share") == 0)
 
     @property
     def root_is_optimum(self) -> bool:

@@ -2,12 +2,13 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchthresh.inference.data import Data
@@ -61,6 +62,26 @@ class Family(ABC):
         """What `Fit.lr_tests` tests."""
         return {term: Null(len(slopes), dict.fromkeys(slopes, 0.0)) for term, slopes in self.data.terms.items()}
 
+    @property
+    def discrete(self) -> bool:
+        return True
+
+    def recipe(self) -> dict[str, Any]:
+        """What a saved fit keeps, for `load_fit` to make this again."""
+        return {"data": self.data}
+
+    def simulate(self, values: Values, count: int) -> Tensor:
+        """`[count, num_tips]` Traits that are coded as `data` is."""
+        return self.distribution(values, False).sample((count,))
+
+    def labels(self, states: Sequence[str] | None) -> dict[str, str]:
+        """What those parameters mean whose names hold the numbers of states."""
+        return {}
+
+    def agreement(self) -> tuple[int, int] | None:
+        """The number of starts, and how many of them led to the optimum, if there were many."""
+        return None
+
     def doubts(self) -> list[str]:
         """Reasons to think that the search missed the highest peak."""
         return []
@@ -103,6 +124,27 @@ class Family(ABC):
             held = self.fixed.get(parameter.name)
             values[parameter.name] = parameter.value(coordinate, values) if held is None else held + 0 * coordinate
         return values
+
+    def point_of(self, wanted: Sequence[float]) -> np.ndarray:
+        """The inverse of `values`. Each value rises with its own coordinate, given those before it."""
+        from scipy.optimize import brentq
+
+        point = np.zeros(len(self.parameters))
+
+        def excess(coordinate: float, at: int) -> float:
+            point[at] = coordinate
+            return float(self.values(self.data.y.new_tensor(point))[self.parameters[at].name]) - wanted[at]
+
+        for at, (low, high) in enumerate(self.bounds.clip(-1e9, 1e9)):
+            ends = [end for end in (low, high) if abs(excess(end, at)) <= 1e-14 * abs(wanted[at])]
+            point[at] = ends[0] if ends else brentq(excess, low, high, (at,), xtol=1e-15, maxiter=500)
+        return point
+
+    def jacobian(self, point: np.ndarray) -> np.ndarray:
+        """Of the values in the coordinates. The map is cheap and smooth, so differences serve."""
+        middle, steps = self.data.y.new_tensor(point), self.data.y.new_tensor(1e-6 * np.eye(len(point)))
+        ahead, behind = (torch.stack(list(self.values(middle + side).values())) for side in (steps, -steps))
+        return (ahead - behind).cpu().numpy() / 2e-6
 
     def log_likelihood(self, point: Tensor) -> Tensor:
         return self.data.score(self.distribution(self.values(point), False))

@@ -13,13 +13,14 @@ from torchthresh.inference.data import Data
 from torchthresh.inference.identical import identical_tips, ways_with_noise
 from torchthresh.inference.ml.diffusion import Diffusion
 from torchthresh.inference.ml.family import Family
-from torchthresh.inference.ml.markov import HiddenRates, Markov
+from torchthresh.inference.ml.markov import HiddenRates, Markov, root_for, with_pattern
 from torchthresh.inference.ml.optimise import Optimum
-from torchthresh.inference.ml.results import Fit, summarise
+from torchthresh.inference.ml.results import Fit
 from torchthresh.inference.ml.search import maximise
+from torchthresh.inference.ml.summary import summarise
 from torchthresh.inference.ml.unordered import Unordered
 from torchthresh.inference.models import DiffusionModel, MarkovModel, Model, UnorderedModel, model_named
-from torchthresh.inference.models.chains import HiddenRatesModel
+from torchthresh.inference.models.chains import CustomModel, HiddenRatesModel
 from torchthresh.messages import collected, listed
 from torchthresh.pruning.methods import Method, Spectral
 from torchthresh.pruning.spectral.likelihood import make_planner
@@ -39,6 +40,7 @@ def fit_one(
     residual: bool = False,
     tip_variance: Any = None,
     method: Method | None = None,
+    rates: Any = None,
 ) -> Fit:
     model = model_named(name)
     data = prepare(tree, y, covariates, model.discrete)
@@ -49,13 +51,15 @@ def fit_one(
         "tip_variance": tip_variance is not None,
         "method": method is not None,
     }
+    if rates is not None and "rates" not in model.options:
+        raise ValueError(f"rates must go with the model 'mk-custom', not {name!r}.")
     if unused := [option for option, present in given.items() if present and option not in model.options]:
         takes = ", ".join(sorted(model.options)) or "no options"
         raise ValueError(f"Model {name!r} does not take {' or '.join(unused)}. It takes {takes}.")
     check_informative(data, model)
     if not model.takes_weights:
         data = _without_weights(data, name)
-    return fit_family(name, family_of(model, data, root, residual, _noise(tip_variance, data), method))
+    return fit_family(name, family_of(model, data, root, residual, _noise(tip_variance, data), method, rates))
 
 
 def family_of(
@@ -65,13 +69,16 @@ def family_of(
     residual: bool = False,
     noise: torch.Tensor | float = 0.0,
     method: Method | None = None,
+    rates: Any = None,
 ) -> Family:
     if isinstance(model, UnorderedModel):
         return Unordered(data)
-    if isinstance(model, HiddenRatesModel):
-        return HiddenRates.of(data, model, "flat" if root is None else root)
+    if isinstance(model, CustomModel):
+        model = with_pattern(model, data, rates)
     if isinstance(model, MarkovModel):
-        return Markov(data, model, "flat" if root is None else root)
+        return (HiddenRates if isinstance(model, HiddenRatesModel) else Markov)(
+            data, model, root_for(model, data, root)
+        )
     assert isinstance(model, DiffusionModel)
     return Diffusion(data, model, residual, noise, method)
 
@@ -200,6 +207,10 @@ def _why_impossible(family: Family) -> str:
         return message
     if not discrete:
         return SINGULAR
+    if isinstance(family, Markov):
+        return (
+            "The data are impossible under these rates and this root. Allow more changes, or more states at the root."
+        )
     with collected():
         plain = family_of(model_named("threshold"), family.data)
         task, problem = _solver_at(plain, plain.starts()[0]).source()

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,8 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchthresh.compiled import Floats
+from torchthresh.inference.data import Data
 from torchthresh.inference.ml.family import Family
 from torchthresh.inference.models.record import Values
+from torchthresh.io.ancestors import state_names
 from torchthresh.messages import FitWarning, warn
 from torchthresh.solvers.base import Solver
 from torchthresh.solvers.predictor import Predictor, PredictorSolver
@@ -31,6 +35,19 @@ class LiabilityFamily(Family):
 
     @abstractmethod
     def predictor(self, values: Values, root: str) -> Predictor | None: ...
+
+    @property
+    def predictors(self) -> Data:
+        """Its covariates are those that `predict` takes."""
+        return self.data
+
+    @abstractmethod
+    def predict(self, values: Values, design: Floats) -> Floats:
+        """`[rows, num_states]` probabilities, or `[rows, 1]` means, for a species that is related to no other."""
+
+    def labels(self, states: Sequence[str] | None) -> dict[str, str]:
+        names = state_names(states, self.data.num_states) if self.discrete else []
+        return {f"thresholds[{k}]": f"{names[k]} | {names[k + 1]}" for k in range(1, len(names) - 1)}
 
     @property
     def root_is_optimum(self) -> bool:

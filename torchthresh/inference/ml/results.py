@@ -3,16 +3,26 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-import torch
 
+from torchthresh.arguments import check_level
+from torchthresh.inference.data import Data
 from torchthresh.inference.ml.costly import CostlyFamily
 from torchthresh.inference.ml.family import Family
 from torchthresh.inference.ml.frugal import crossing
-from torchthresh.inference.ml.optimise import Optimum
-from torchthresh.inference.ml.search import without_end
+from torchthresh.inference.ml.liability import LiabilityFamily
+from torchthresh.inference.ml.markov import Markov
+from torchthresh.inference.models.record import Values
+from torchthresh.inference.reports.boundaries import boundary_test
+from torchthresh.inference.reports.checks import check
+from torchthresh.inference.reports.predictions import new_design, prediction_table, with_intervals
+from torchthresh.inference.reports.saving import fit_text
+from torchthresh.io.ancestors import state_names
+from torchthresh.io.output import write_atomically
+from torchthresh.io.text import PathLike
 from torchthresh.messages import AccuracyWarning, FitWarning, collected, listed, suggestion, warn
 
 if TYPE_CHECKING:
@@ -32,6 +42,9 @@ class Fit:
         converged: False if the search failed, or if the likelihood has no finite optimum. A warning says which.
         on_bound: Parameters whose optimum is at the end of their range.
         distribution: The model at the estimates.
+        num_starts, num_agreeing: For a Markov model with more than two rates, how many climbs the search made, and how
+            many of them reached this optimum.
+        states: The states' names, if the fit was saved with them. They are then the default of each method's `states`.
     """
 
     model: str
@@ -45,6 +58,12 @@ class Fit:
     distribution: Any = field(repr=False)
     _family: Family = field(repr=False)
     _point: np.ndarray = field(repr=False)
+    _covariance: np.ndarray = field(repr=False)
+    """Of the free parameters' values."""
+    _warnings: tuple[tuple[str, str], ...] = field(repr=False)
+    num_starts: int | None = field(default=None, repr=False)
+    num_agreeing: int | None = field(default=None, repr=False)
+    states: tuple[str, ...] | None = field(default=None, repr=False)
 
     @property
     def aic(self) -> float:
@@ -74,7 +93,26 @@ class Fit:
             "bic",
             "converged",
         )
-        return {name: getattr(self, name) for name in names} | {"on_bound": list(self.on_bound)}
+        starts = {"num_starts": self.num_starts, "num_agreeing": self.num_agreeing} if self.num_starts else {}
+        return {name: getattr(self, name) for name in names} | {"on_bound": list(self.on_bound)} | starts
+
+    def save(self, path: PathLike, states: Sequence[str] | None = None) -> None:
+        """Write the fit, with its tree and data, as JSON that `load_fit` reads."""
+        family, values = self._family, self._values()
+        states = self.states if states is None else tuple(state_names(states, family.data.num_states))
+        free = {"names": list(values), "values": list(values.values()), "covariance": self._covariance}
+        result = self.to_dict() | {"states": states, "warnings": self._warnings, "free": free}
+        write_atomically(path, fit_text(result, family.data.tree, family.recipe()))
+
+    def rate_matrix(self, states: Sequence[str] | None = None) -> "pd.DataFrame":
+        """Of a Markov model: the rate from each row's state to each column's, with hidden states too."""
+        import pandas as pd
+
+        if not isinstance(family := self._family, Markov):
+            raise ValueError(f"rate_matrix is for one Markov chain, which {self.model!r} is not.")
+        names = family.own_names(states or self.states)
+        rates = [[float(rate) for rate in row] for row in family.rates(self._values())]
+        return pd.DataFrame(rates, pd.Index(names, name="from"), pd.Index(names, name="to"))
 
     def estimates(self) -> dict[str, tuple[float, float]]:
         """Each free parameter's estimate and standard error, by the name that `profile` and `interval` take."""
@@ -96,7 +134,37 @@ class Fit:
         """
         if not isinstance(root, str) or root not in ("fitted", "integrated"):
             raise ValueError(f"root must be 'fitted' or 'integrated', not {root!r}.")
-        return self._family.ancestral(self._family.values(self._family.data.y.new_tensor(self._point)), root)
+        return self._family.ancestral(self._values(), root)
+
+    def predict(
+        self, covariates: Any = None, *, level: float = 0.95, states: Sequence[str] | None = None
+    ) -> "pd.DataFrame":
+        """A row for each new set of covariates: `prob_`, `lower_` and `upper_` for each state, by the delta method.
+
+        It is for a species at the tree's height that shares only the root with the others. For one that is on the tree,
+        leave its trait missing and use `ancestral`. A continuous trait has its `mean`, `lower` and `upper`.
+
+        Args:
+            covariates: A dict or a table, with a column or one value for each of the fit's. For `correlate`, "x".
+        """
+        design, index = new_design(self._predictors, covariates)
+        return prediction_table(self._predict(design, level), index, states or self.states, self._discrete)
+
+    def check(self, num_simulations: int = 1000, *, states: Sequence[str] | None = None) -> "pd.DataFrame":
+        """Set statistics of the data against those of traits simulated from the fit. It follows `torch.manual_seed`.
+
+        The columns are `observed`; the simulations' mean, `expected`, and central 95%, from `lower` to `upper`; and a
+        two-sided `p_value`. The rows are:
+
+        - `parsimony`, the fewest changes; and `prevalence[state]`. A continuous trait has its `sd` in their place.
+        - `disagreement[k]`: how often tips differ across the forks of class `k`, from the closest relatives up, whose
+          mean `distance` is given. For a continuous trait, their mean squared difference.
+        - `close_share`: the share of all that disagreement which falls in the closest two fifths of the forks.
+        - `overall`: a p-value for the least of the others, which allows for their number.
+        """
+        family, values = self._family, self._values()
+        simulate = partial(family.simulate, values)
+        return check(family.data, family.discrete, simulate, num_simulations, states or self.states)
 
     def profile(self, name: str, values: Sequence[float]) -> np.ndarray:
         """The greatest log-likelihood with one parameter held at each of `values`."""
@@ -108,8 +176,7 @@ class Fit:
         from scipy.optimize import brentq
         from scipy.special import ndtri
 
-        if not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1, not {level!r}.")
+        check_level(level)
         parameter, z = self._family.parameters[self._index(name)], ndtri((1 + level) / 2)
         limits, extremes = parameter.limits, parameter.extremes or parameter.limits
         (estimate, error), span = self.estimates()[name], limits[1] - limits[0]
@@ -147,6 +214,43 @@ class Fit:
             rows.append((term, statistic, null.df, chdtrc(null.df, statistic)))
         label = "term" if rows and not self._family.data.terms else "covariate"
         return pd.DataFrame(rows, columns=[label, "statistic", "df", "p_value"]).set_index(label)
+
+    def signal_tests(self) -> "pd.DataFrame":
+        """Likelihood-ratio tests for `lambda`, `heritability`, `alpha`, `beta` and `jump_share`, where the model has them.
+
+        Each row holds a `parameter` at a `null` value, which has a `meaning`. Those values are ends of a range, and
+        `p_value` allows for that.
+        """
+        import pandas as pd
+
+        rows = []
+        for each in self._family.parameters:
+            for null, meaning in each.nulls:
+                statistic, p_value = boundary_test(self._family, self._point, self.log_likelihood, each, null)
+                rows.append((each.name, null, meaning, statistic, p_value))
+        return pd.DataFrame(rows, columns=["parameter", "null", "meaning", "statistic", "p_value"])
+
+    def _values(self) -> Values:
+        return self._family.values(self._family.data.y.new_tensor(self._point))
+
+    @property
+    def _discrete(self) -> bool:
+        return self._family.discrete
+
+    @property
+    def _predictors(self) -> Data:
+        if not isinstance(self._family, LiabilityFamily):
+            raise ValueError(f"Model {self.model!r} takes no covariates, so it predicts only tips: use ancestral.")
+        return self._family.predictors
+
+    def _predict(self, design: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+        family, values = cast(LiabilityFamily, self._family), self._values()
+
+        def at(free: np.ndarray) -> np.ndarray:
+            return family.predict(dict(zip(values, family.data.y.new_tensor(free), strict=True)), design)
+
+        estimates = np.array([float(value) for value in values.values()])
+        return with_intervals(at, estimates, self._covariance, level, family.discrete)
 
     def _costly_end(self, name: str, z: float, limit: float, extreme: float, direction: int) -> float:
         """One end of an interval. A correlation is walked in its inverse tanh, where its profile is nearly normal."""
@@ -196,65 +300,6 @@ class Fit:
         if value > self.log_likelihood + (5e-3 if isinstance(family, CostlyFamily) else 1e-3):
             warn(f"The likelihood is higher at {held} than at the fit, which is therefore not the optimum.", FitWarning)
         return value
-
-
-def summarise(model: str, family: Family, optimum: Optimum, errors_matter: bool = True) -> Fit:
-    """Turn coordinates into parameters, check the value, and say what is amiss."""
-    point, data = family.data.y.new_tensor(optimum.point), family.data
-    values = family.values(point)
-    # The map from coordinates is cheap and smooth, so its Jacobian can come from differences.
-    steps = 1e-6 * torch.eye(len(point), dtype=point.dtype, device=point.device)
-    ahead, behind = (torch.stack(list(family.values(point + side).values())).cpu().numpy() for side in (steps, -steps))
-    jacobian = (ahead - behind) / 2e-6
-    errors = np.where(
-        optimum.on_bound, np.nan, np.sqrt(np.einsum("ij,jk,ik->i", jacobian, optimum.covariance, jacobian))
-    )
-    on_bound = tuple(name for name, bound in zip(values, optimum.on_bound, strict=True) if bound)
-    log_likelihood, converged = float(family.log_likelihood(point)), optimum.converged
-    distribution = family.distribution(values, None)
-    if not (error := family.error_estimate(distribution)) < 1e-3:
-        warn(f"The log-likelihood of {model} has not converged: refining it moves it by {error:.1g}.", FitWarning)
-        converged = False
-    if endless := without_end(family, optimum._replace(value=log_likelihood)):
-        warn(
-            f"The likelihood of {model} has no finite optimum: it is as high, or higher, as {listed(endless)} grows or "
-            "falls without end. The estimates are only where the search stopped. Check that each state is seen more "
-            "often than the weights' rate of error explains, or use regress, whose priors keep them finite.",
-            FitWarning,
-        )
-        converged, errors = False, np.full_like(errors, np.nan)
-    elif not optimum.converged:
-        warn(
-            f"The search for the optimum of {model} did not converge. The data may say little about a parameter.",
-            FitWarning,
-        )
-    for doubt in family.doubts():
-        warn(doubt, FitWarning)
-    reasons = {name: family.why_on_bound(values, name) for name in on_bound}
-    for reason in filter(None, reasons.values()):
-        warn(reason, FitWarning)
-    if errors_matter and (unexplained := [name for name, reason in reasons.items() if reason is None]):
-        warn(
-            f"The optimum of {model} is on a bound for {listed(unexplained)}, so no standard error applies there.",
-            FitWarning,
-        )
-    elif errors_matter and not on_bound and optimum.converged and not endless and np.isnan(errors).any():
-        warn(f"These data cannot tell the parameters of {model} apart, so they have no standard errors.", FitWarning)
-    params = family.grouped({name: float(value) for name, value in values.items()})
-    std_errors = family.grouped(dict(zip(values, errors.tolist(), strict=True)))
-    return Fit(
-        model,
-        params,
-        std_errors,
-        log_likelihood,
-        len(values),
-        int(data.observed.sum()),
-        converged,
-        on_bound,
-        distribution,
-        family,
-        optimum.point,
-    )
 
 
 def _flattened(name: str, value: Any) -> dict[str, float]:

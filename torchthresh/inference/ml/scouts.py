@@ -1,6 +1,6 @@
 """Climbs from many starts, to find the highest of a Markov likelihood's peaks.
 
-Hidden rates and Pagel's model have many peaks, and most starts end on a low one. So these climbs use a compiled
+Models with many rates have many peaks, and most starts end on a low one. So these climbs use a compiled
 likelihood, which is about a hundred times quicker than `PhyloMarkov`'s. It rounds each branch length to a sum of a few
 powers of two, so that all branches share one table of transition matrices. The peaks are only starts for the exact
 search.
@@ -16,6 +16,8 @@ from torchthresh.tree import Tree
 
 _POWERS, _DIGITS = 44, 16
 _FEWEST, _MOST, _AGREEING = 60, 240, 4
+# Fewer starts are made for each so many rates, whose climbs are long.
+_MANY_RATES = 40
 # Climbs that end within this of each other have found the same height.
 _SAME = 0.02
 
@@ -85,7 +87,8 @@ def find_peaks(chain: QuickChain, centres: list[Floats], bounds: tuple[float, fl
     while True:
         best = max(value for value, _ in found)
         agreeing = sum(value >= best - _SAME for value, _ in found)
-        if len(found) >= (_FEWEST if agreeing >= _AGREEING else _MOST):
+        wanted = (_FEWEST if agreeing >= _AGREEING else _MOST) // (1 + len(centres[0]) // _MANY_RATES)
+        if len(found) >= max(wanted, 2 * _AGREEING):
             break
         centre = centres[generator.integers(len(centres))].clip(-2, 5)
         found.append(_climb(chain, generator.normal(centre, generator.choice([1.0, 2.0, 3.0])), bounds))

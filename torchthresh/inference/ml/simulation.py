@@ -13,7 +13,7 @@ from torchthresh.tree import Tree
 
 
 def model_at(
-    tree: Tree, model: str, given: dict[str, float], num_states: int, device: torch.device
+    tree: Tree, model: str, given: dict[str, float], num_states: int, device: torch.device, rates: Any = None
 ) -> tuple[Any, dict[str, float]]:
     """A model's distribution, and all its parameters: those `given`, and moderate values for the others."""
     record = model_named(model)
@@ -24,7 +24,7 @@ def model_at(
     # A family takes its number of states from data, so give it weights that say nothing else.
     y = torch.eye(num_states, dtype=torch.float64, device=device)[torch.arange(tree.num_tips) % num_states]
     y = y if record.discrete else y[:, 0]
-    family = family_of(record, Data(tree, y, y.new_zeros((tree.num_tips, 0)), (), {}))
+    family = family_of(record, Data(tree, y, y.new_zeros((tree.num_tips, 0)), (), {}), rates=rates)
     names = [each.name for each in family.parameters]
     if unknown := [name for name in given if name not in names]:
         raise ValueError(

@@ -1,6 +1,7 @@
 """Fitting the threshold model of unordered states."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from torchthresh.inference.ml.diffusion import Diffusion
 from torchthresh.inference.ml.search import maximise
 from torchthresh.inference.models.diffusions import THRESHOLD
 from torchthresh.inference.models.record import Parameter, Values
+from torchthresh.io.ancestors import state_names
 from torchthresh.pruning.methods import Spectral
 
 
@@ -50,6 +52,10 @@ class Unordered(CostlyFamily):
     @property
     def states(self) -> Tensor:
         return self.data.y
+
+    def labels(self, states: Sequence[str] | None) -> dict[str, str]:
+        first, *others = state_names(states, self.data.num_states)
+        return {each.name: f"{name} vs {first}" for each, name in zip(self.parameters, others, strict=True)}
 
     def grouped(self, flat: dict[str, float]) -> dict[str, Any]:
         return {"root_mean": [0.0, *flat.values()]}

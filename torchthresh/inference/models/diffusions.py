@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
     from torchthresh.processes import Process
 
+BROWNIAN_AT_0 = ((0.0, "Brownian motion"),)
+
 
 class Motion:
     """Brownian motion. Other motions extend it. Each imports its process when asked, since that loads torch."""
@@ -35,6 +37,10 @@ class Motion:
         """The part of the total rate that `process` is given."""
         return 1.0
 
+    def mixture(self, values: Values, height: float) -> list[tuple[float, float]]:
+        """The highest tip is a mixture of normals. Gives the weight of each, and its share of `growth`."""
+        return [(1.0, 1.0)]
+
     def process(self, values: Values, rate: "Tensor | float") -> "Process":
         from torchthresh.processes import Brownian
 
@@ -46,7 +52,9 @@ class Pulled(Motion):
 
     def parameters(self, height: float) -> list[Parameter]:
         starts, bounds = (0.0, 0.7, 4.0, 2.5, 1.5), (0, math.log1p(1e3))
-        return [Parameter("alpha", lambda u, _: u.expm1() / height, starts, bounds, (0, 1e3 / height))]
+        return [
+            Parameter("alpha", lambda u, _: u.expm1() / height, starts, bounds, (0, 1e3 / height), nulls=BROWNIAN_AT_0)
+        ]
 
     def growth(self, values: Values, height: float) -> "Tensor":
         from torchthresh.processes.gaussian import mean_growth
@@ -62,7 +70,9 @@ class Pulled(Motion):
 class Slowing(Motion):
     def parameters(self, height: float) -> list[Parameter]:
         starts, lowest = (0.0, -6.0, -3.5, -1.5), math.log(1e-5)
-        return [Parameter("beta", lambda u, _: u / height, starts, (lowest, 0), (lowest / height, 0))]
+        return [
+            Parameter("beta", lambda u, _: u / height, starts, (lowest, 0), (lowest / height, 0), nulls=BROWNIAN_AT_0)
+        ]
 
     def growth(self, values: Values, height: float) -> "Tensor":
         from torchthresh.processes.gaussian import mean_growth
@@ -79,7 +89,8 @@ class Pagel(Motion):
     takes_residual = False
 
     def parameters(self, height: float) -> list[Parameter]:
-        return [Parameter("lambda", lambda u, _: u, (1.0, 0.0, 0.3, 0.9, 0.6), (0, 1), (0, 1))]
+        nulls = (0.0, "no signal"), (1.0, "Brownian motion")
+        return [Parameter("lambda", lambda u, _: u, (1.0, 0.0, 0.3, 0.9, 0.6), (0, 1), (0, 1), nulls=nulls)]
 
     def process(self, values: Values, rate: "Tensor | float") -> "Process":
         from torchthresh.processes import PagelLambda
@@ -95,12 +106,19 @@ class Jumping(Motion):
         shares, fewest, most = (1e-6, 0.95), 0.05, 200
         bounds, limits = (math.log(fewest), math.log(most)), (fewest / height, most / height)
         return [
-            Parameter("jump_share", lambda u, _: u, (1e-6, 0.8, 0.4), shares, shares),
+            Parameter("jump_share", lambda u, _: u, (1e-6, 0.8, 0.4), shares, shares, nulls=BROWNIAN_AT_0),
             Parameter("jump_rate", lambda u, _: u.exp() / height, (0.0, 2.5), bounds, limits),
         ]
 
     def brownian_share(self, values: Values) -> "Tensor":
         return 1 - values["jump_share"]
+
+    def mixture(self, values: Values, height: float) -> list[tuple[float, float]]:
+        share, mean = float(values["jump_share"]), float(values["jump_rate"]) * height
+        counts = range(int(mean + 10 * math.sqrt(mean)) + 10)
+        return [
+            (math.exp(n * math.log(mean) - mean - math.lgamma(n + 1)), 1 - share + share * n / mean) for n in counts
+        ]
 
     def process(self, values: Values, rate: "Tensor | float") -> "Process":
         from torchthresh.processes import GaussianJumps
@@ -148,7 +166,11 @@ THRESHOLD = [
     _threshold("threshold-jump", "A liability that also jumps.", Jumping()),
 ]
 UNORDERED = UnorderedModel(
-    "threshold-unordered", "A liability for each state, of which the largest is seen.", takes_weights=False
+    "threshold-unordered",
+    "A liability for each state, of which the largest is seen.",
+    takes_weights=False,
+    with_two_states="threshold",
+    most_states=4,
 )
 CONTINUOUS = [
     _continuous("bm", "A continuous trait in Brownian motion.", Motion(), compared=True),

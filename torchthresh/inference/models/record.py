@@ -24,6 +24,8 @@ class Parameter(NamedTuple):
     extremes: tuple[float, float] | None = None
     """The ends of its true range, if the likelihood cannot be computed so far. An interval that passes a limit ends
     there."""
+    nulls: tuple[tuple[float, str], ...] = ()
+    """Ends of its range that are worth testing, each with its meaning."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,10 @@ class Model:
     """Whether it can use an ambiguous tip."""
     compared: bool = False
     """Whether `compare` fits it by default."""
+    with_two_states: str | None = None
+    """The model that it then is."""
+    most_states: int = 50
+    """With more, `compare` fits it only by name."""
 
     @property
     def options(self) -> set[str]:

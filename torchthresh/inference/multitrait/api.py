@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 
+from torchthresh.arguments import check_count
 from torchthresh.inference.multitrait.chains import itineraries, run_chains
 from torchthresh.inference.multitrait.diagnostics import mixing
 from torchthresh.inference.multitrait.posterior import CorrelationPosterior
@@ -69,8 +70,7 @@ def correlations(
     counts = [("num_samples", num_samples, 10), ("warmup", warmup, 0), ("num_chains", num_chains, 1)]
     optional = [("thin", thin, 1), ("seed", seed, 0)]
     for name, value, least in counts + [each for each in optional if each[1] is not None]:
-        if not (isinstance(value, Integral) and value >= least):
-            raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        check_count(name, value, least)
     if not (isinstance(concentration, Real) and 1 <= concentration < math.inf):
         raise ValueError(f"concentration must be a finite number of at least 1, not {concentration!r}.")
     trees = as_trees(tree)

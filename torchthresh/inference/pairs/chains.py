@@ -1,7 +1,9 @@
 """Markov models of two traits. Their distribution's state is `first * num_second + second`."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +11,7 @@ import torch
 from torchthresh.distributions import PhyloMarkov
 from torchthresh.histories.sources import Source
 from torchthresh.inference.ml.family import Null
-from torchthresh.inference.ml.markov import Markov, Scouted
+from torchthresh.inference.ml.markov import Markov, with_plain_root
 from torchthresh.inference.ml.optimise import Optimum
 from torchthresh.inference.models import MarkovModel
 from torchthresh.inference.models.pairs import dependent_rate
@@ -35,12 +37,18 @@ class IndependentChains(Independent):
         seen = [i * second.data.num_states + j for i in first.seen_as for j in second.seen_as]
         return PhyloMarkov(self.data.tree, rates, first.root, observed_as=seen, validate_args=validate)
 
+    def simulate(self, values: Values, count: int) -> torch.Tensor:
+        return with_plain_root(self.distribution(values, False), self.data).sample((count,))
+
+    def recipe(self) -> dict[str, Any]:
+        return super().recipe() | {"root": self.singles[0].root}
+
     def source(self, values: Values, root: str) -> Source:
         return self.data.ancestral(self.distribution(values, False))._map_source
 
 
 @dataclass(frozen=True, eq=False)
-class Pagel(Scouted):
+class Pagel(Markov):
     """Each trait's rates depend on the other's state (Pagel 1994)."""
 
     _: KW_ONLY
@@ -58,6 +66,12 @@ class Pagel(Scouted):
         names = [each.name for each in self.independent.parameters]
         same = [names.index(each.name.partition("|")[0] + "]") for each in self.parameters]
         return [self.at_independence.point[same], np.ones(len(same))]
+
+    def recipe(self) -> dict[str, Any]:
+        return self.independent.recipe()
+
+    def labels(self, states: Sequence[str] | None) -> dict[str, str]:
+        return {}
 
     def nulls(self) -> dict[str, Null]:
         extra = len(self.parameters) - len(self.at_independence.point)

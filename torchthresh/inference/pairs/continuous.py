@@ -26,7 +26,7 @@ _FEWEST_TIPS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class _Continuous(Family):
+class ContinuousPair(Family):
     """`data` is the second trait. The coordinates are 0 at the optimum, but for the correlation's."""
 
     first: Tensor
@@ -79,6 +79,13 @@ class _Continuous(Family):
         alone = PhyloNormal(self.data.tree, process, root_mean=values["root_mean[0]"], validate_args=False)
         return alone.log_prob(self.first) + super().log_likelihood(point)
 
+    @property
+    def discrete(self) -> bool:
+        return False
+
+    def recipe(self) -> dict[str, Any]:
+        return {"data": self.data, "x": self.first}
+
     def grouped(self, flat: dict[str, float]) -> dict[str, Any]:
         lists = {name: [flat[f"{name}[0]"], flat[f"{name}[1]"]] for name in ("root_mean", "rate")}
         return {"correlation": flat["correlation"], **lists}
@@ -99,4 +106,4 @@ def correlate_continuous(tree: Tree, first: Tensor, second: Tensor) -> Fit:
         raise ValueError(f"A correlation needs at least {_FEWEST_TIPS} tips that have both traits.")
     for data in one, other:
         check_informative(data, model_named("bm"))
-    return fit_family("bm-correlated", _Continuous(other, one.y))
+    return fit_family("bm-correlated", ContinuousPair(other, one.y))

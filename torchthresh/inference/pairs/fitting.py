@@ -13,14 +13,15 @@ from torchthresh.inference.identical import check_identical_tips
 from torchthresh.inference.ml.family import Family
 from torchthresh.inference.ml.fitting import certain_states, check_informative, family_of, optimum_of
 from torchthresh.inference.ml.optimise import Optimum
-from torchthresh.inference.ml.results import Fit, summarise
+from torchthresh.inference.ml.results import Fit
+from torchthresh.inference.ml.summary import summarise
 from torchthresh.inference.models import MarkovModel, model_named
 from torchthresh.inference.models.pairs import PAIRS, PairModel, pair_model_named
 from torchthresh.inference.pairs.chains import IndependentChains, Pagel
 from torchthresh.inference.pairs.independent import Independent, joined
 from torchthresh.inference.pairs.liabilities import CorrelatedLiabilities, IndependentLiabilities
 from torchthresh.inference.pairs.origins import warn_of_few_changes
-from torchthresh.messages import FitWarning, warn
+from torchthresh.messages import FitWarning, collected, warn
 from torchthresh.tree import Tree
 
 if TYPE_CHECKING:
@@ -105,6 +106,19 @@ def compare_beside(
     table["delta_aic"] = table["aic"] - table["aic"].min()
     table["weight"] = np.exp(-table["delta_aic"] / 2) / np.exp(-table["delta_aic"] / 2).sum()
     return table.sort_values("aic", kind="stable", ignore_index=True)
+
+
+def pair_family(model: PairModel, traits: list[Data], root: str | None, at_independence: float | None) -> Family:
+    """The family of a saved fit."""
+    if model.dependent and _is_markov(model):
+        with collected():
+            independent, optimum = _independent(model, traits, root)
+        assert isinstance(independent, IndependentChains)
+        return Pagel.beyond(independent, optimum)
+    singles: Any = tuple(family_of(model_named(model.each), data, root) for data in traits)
+    if at_independence is not None:
+        return CorrelatedLiabilities(joined(*traits), singles, at_independence)
+    return (IndependentChains if _is_markov(model) else IndependentLiabilities)(joined(*traits), singles)
 
 
 def _fit_to_rank(model: PairModel, traits: list[Data], root: str | None) -> Fit:

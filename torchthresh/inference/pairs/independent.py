@@ -54,6 +54,15 @@ class Independent(Family):
     def log_likelihood(self, point: Tensor) -> Tensor:
         return self._total(self.values(point))
 
+    def recipe(self) -> dict[str, Any]:
+        return {"traits": [single.data for single in self.singles]}
+
+    def agreement(self) -> tuple[int, int] | None:
+        """That of the trait with the fewer starts that agree."""
+        return min(
+            filter(None, (single.agreement() for single in self.singles)), key=lambda each: each[1], default=None
+        )
+
     def doubts(self) -> list[str]:
         return [doubt for single in self.singles for doubt in single.doubts()]
 

@@ -43,6 +43,10 @@ class IndependentLiabilities(Independent):
             validate_args=validate,
         )
 
+    def simulate(self, values: Values, count: int) -> Tensor:
+        first, second = self.distribution(values, False).sample((count,)).unbind(-2)
+        return first * self.singles[1].data.num_states + second
+
     def source(self, values: Values, root: str) -> Source | None:
         """The joint model takes no weights."""
         if any(single.data.weighted for single in self.singles):
@@ -65,11 +69,11 @@ class CorrelatedLiabilities(CostlyFamily, IndependentLiabilities):
 
     at_independence: float
     """The greatest log-likelihood with no correlation."""
-    reach: float = math.atanh(MOST)
-    """How far from 0 that coordinate may go."""
+    most: float = MOST
+    """How far from 0 the correlation may go."""
 
     def _parameters(self) -> list[Parameter]:
-        bounds, most = (-self.reach, self.reach), math.tanh(self.reach)
+        most, bounds = self.most, (-math.atanh(self.most), math.atanh(self.most))
         correlation = Parameter("correlation", lambda u, _: u.tanh(), (0.0,), bounds, (-most, most), (-1.0, 1.0))
         return [*IndependentLiabilities._parameters(self), correlation]
 
@@ -82,7 +86,11 @@ class CorrelatedLiabilities(CostlyFamily, IndependentLiabilities):
         return IndependentLiabilities.distribution(self, values, validate, self.tolerance)
 
     def short_of(self, reached: np.ndarray, refused: np.ndarray) -> Self:
-        return replace(self, reach=abs(float(reached[-1]))) if 0 < abs(reached[-1]) < abs(refused[-1]) else self
+        return replace(self, most=math.tanh(abs(reached[-1]))) if 0 < abs(reached[-1]) < abs(refused[-1]) else self
+
+    def recipe(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in ("at_independence", "most", "tolerance")}
+        return IndependentLiabilities.recipe(self) | own
 
     def nulls(self) -> dict[str, Null]:
         return {"correlation": Null(1, log_likelihood=self.at_independence)}
@@ -90,7 +98,7 @@ class CorrelatedLiabilities(CostlyFamily, IndependentLiabilities):
     def why_on_bound(self, values: Values, name: str) -> str | None:
         if name != "correlation":
             return None
-        if self.reach < math.atanh(MOST):
+        if self.most < MOST:
             return (
                 f"The likelihood is still rising at a correlation of {float(values[name]):.2f}, but a stronger one "
                 "needs too large a grid on this tree, so that is no estimate. Use correlations (--bayes)."

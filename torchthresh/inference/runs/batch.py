@@ -4,11 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from torch import Tensor
-
-from torchthresh.inference.columns import Column, column_for
-from torchthresh.inference.data import as_trait, looks_discrete
+from torchthresh.inference.columns import Column, Models, column_for
+from torchthresh.inference.covariates import prepare
+from torchthresh.inference.data import as_trait
 from torchthresh.inference.models import ALL, Model
+from torchthresh.inference.models.choices import choose_models
+from torchthresh.inference.reports.trees import check_sample
 from torchthresh.inference.runs.fanout import run_jobs
 from torchthresh.inference.runs.jobs import Job
 from torchthresh.io import Traits
@@ -35,23 +36,24 @@ def is_many(tree: Any, y: Any) -> bool:
 def run_batch(
     tree: Any,
     y: Any,
-    models: Sequence[Model] | None,
+    models: Models,
     options: Callable[[Model], dict[str, Any]],
     executor: Executor | None,
     journal: PathLike | None,
     progress: Progress | None,
+    covariates: Any = None,
 ) -> list[Row]:
-    """Each row has `trait`, `tree` and `model`, and what `run_jobs` gives."""
-    trees = list(tree) if isinstance(tree, list | tuple) else [tree]
-    if not trees or not all(isinstance(each, Tree) and each.tip_names == trees[0].tip_names for each in trees):
-        raise ValueError(
-            "tree must be a Tree, or a list of trees with the same tips in the same order, as read_trees gives."
-        )
-    labels, jobs = [], []
-    for name, given in _traits(trees[0], y, models).items():
-        trait, own_options = (given.y, given.options) if isinstance(given, Column) else (given, {})
+    """Each row has `trait`, `tree` and `model`, and what `run_jobs` gives.
+
+    Args:
+        covariates: Tips that lack one of these are left out for every model, whether or not it takes them.
+    """
+    trees, labels, jobs = check_sample(tree), [], []
+    custom = "rates" in options(ALL["mk-custom"])
+    for name, column in _traits(trees[0], y, models, covariates).items():
+        trait, own_options = (column, {}) if isinstance(column, ValueError) else (column.y, column.options)
         for number, each in enumerate(trees):
-            for model in models or _default_models(trait):
+            for model in _chosen(column, models, custom):
                 labels.append({"trait": name, "tree": number, "model": model.name})
                 jobs.append(Job(each, trait, model.name, own_options | options(model)))
     if not jobs:
@@ -72,7 +74,7 @@ def run_batch(
     return rows
 
 
-def _traits(tree: Tree, y: Any, models: Sequence[Model] | None) -> dict[Any, Tensor | Column | ValueError]:
+def _traits(tree: Tree, y: Any, models: Models, covariates: Any) -> dict[Any, Column | ValueError]:
     """Each trait by name, or the error that keeps it from being read."""
     if isinstance(y, Traits):
         if y.tip_names != tree.tip_names:
@@ -80,21 +82,24 @@ def _traits(tree: Tree, y: Any, models: Sequence[Model] | None) -> dict[Any, Ten
         given: Mapping[Any, Any] = dict.fromkeys(y.columns)
     else:
         given = y if isinstance(y, Mapping) else {"y": y}
-    traits: dict[Any, Tensor | Column | ValueError] = {}
+    traits: dict[Any, Column | ValueError] = {}
     for name, trait in given.items():
         try:
             if isinstance(y, Traits):
                 trait = column_for(y, name, models)
-            traits[name] = trait if isinstance(trait, Column | ValueError) else as_trait(tree, trait)
+            elif not isinstance(trait, Column | ValueError):
+                trait = Column.of(as_trait(tree, trait))
+            if covariates is not None and isinstance(trait, Column):
+                trait = trait._replace(y=prepare(tree, trait.y, covariates, trait.states is not None).y)
+            traits[name] = trait
         except ValueError as error:
             traits[name] = error
     return traits
 
 
-def _default_models(trait: Tensor | ValueError) -> list[Model]:
-    defaults = [model for model in ALL.values() if model.compared]
-    if isinstance(trait, ValueError):
-        return defaults[:1]
-    discrete = looks_discrete(trait)
-    binary = trait.shape[1] == 2 if trait.dim() == 2 else not (trait > 1).any()
-    return [model for model in defaults if model.discrete == discrete and (binary or not model.binary)]
+def _chosen(column: Column | ValueError, models: Models, custom: bool) -> Sequence[Model]:
+    if models and not isinstance(models, str):
+        return models
+    if isinstance(column, ValueError):
+        return [ALL["threshold"]]
+    return choose_models(column.kind, models == "all", custom)[0]

@@ -33,10 +33,10 @@ class LevyRule(FourierRule):
     def __init__(self, plan: Plan, free: Tensor, taped: bool, jumps: Jumps) -> None:
         super().__init__(plan, free, taped)
         self._jumps, self._exponents = jumps, jumps.exponents(plan)
-        self._map_source = self._tensor(plan.rows)[self._row]
+        self._source = self._tensor(plan.rows)[self._row]
         self._node = self._tensor(plan.task.topology.branch[self.schedule.order % len(plan.layout.base)])
         self._durations = self._by_step(
-            torch.nn.functional.pad(jumps.durations, (0, 1))[self._map_source, self._node, None]
+            torch.nn.functional.pad(jumps.durations, (0, 1))[self._source, self._node, None]
         )
         self._unit = self._tensor(plan.grids.unit[:, -1:])[self._row]
         sharpest = np.where(plan.grids.kind == Kind.TIP, plan.grids.inputs[:, 0], np.inf).min(initial=1.0)
@@ -46,7 +46,7 @@ class LevyRule(FourierRule):
         counts, centre = self._jumps.counts, self._jumps.centre
         if from_children is not None or counts is None or centre is None:
             return super().up(step, from_children)
-        size, rows = max(self._samples, 2 * step.blocks * BLOCK), self._map_source[step.slots]
+        size, rows = max(self._samples, 2 * step.blocks * BLOCK), self._source[step.slots]
         angle = torch.fft.fftfreq(size, dtype=torch.float64, device=rows.device) * (2 * math.pi)
         seen = Counts(*(part[rows, self._node[step.slots], None] for part in counts))
         spectrum = series.from_grid(
