@@ -58,6 +58,7 @@ def test_links_lead_somewhere_and_every_public_name_is_listed():
     ("command", "last"),
     [
         ("speed.py --quick", "SciPy"),
+        ("speed_reading.py --quick", "Newick"),
         ("calibration.py --replicates 2 --method importance", "heritability"),
         ("calibrate_correlations.py --replicates 2", "least p-value"),
         ("recovery.py variance-gamma", "rate"),

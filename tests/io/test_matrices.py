@@ -43,7 +43,8 @@ FORMS = {
     "strict phylip": "3 3\nAla una   0 1 0\nAla dua   1{01}2\nBor_triang?01\n",
     "interleaved phylip": "3 3\nAla_una 01\nAla_dua 1(01)\nBor_triangula ?0\n\n0\n2\n1\n",
     "tnt": "nstates 8;\nxread\n'a title; of sorts'\n3 3\n" + ROWS.format("[01]") + ";\nccode + 0.2;\nproc /;\n",
-    "tnt in blocks": "xread 3 3\n&[num]\nAla_una 01\nAla_dua 1[0 1]\nBor_triangula ?0\n&[num]\nBor_triangula 1\nAla_una 0\nAla_dua 2;",
+    "tnt in blocks": "xread 3 3\n&[num]\nAla_una 01\nAla_dua 1[0 1]\nBor_triangula ?0\n"
+    "&[num]\nBor_triangula 1\nAla_una 0\nAla_dua 2;",
     "fasta": ">Ala una\n010\n>Ala_dua a description\n1(01)\n2\n\n>Bor_triangula\n-01\n",
 }
 
@@ -110,6 +111,7 @@ GENES = {
     '"abc","","a kinase, maybe","2","","B_01\tB_02","","D_07"\n"group_2","abc","","1","","","U_03",""\n',
     "panaroo": "Gene,Non-unique Gene name,Annotation,Bor_triangula,Ala_una,Ala_dua\n"
     "abc,,kinase,B_1;B_2,,1_refound_7\ngroup_2,,,,U_3_pseudo,\n",
+    "names last": "Bor_triangula;Ala_una;Ala_dua;family\n1;0;1;abc\n0;1;0;group_2\n",
     "write.table": '"Bor_triangula" "Ala_una" "Ala_dua"\n"abc" 1 0 1\n"group_2" 0 1 0\n',
     "write.csv": '"","Gene","Bor_triangula","Ala_una","Ala_dua"\n"1","abc",1,0,1\n"2","group_2",0,1,0\n',
 }

@@ -43,7 +43,7 @@ IDS, Y = [3, 1, 2, 6, 5, 9], [0, 0, 1, 1, 1, 0]
 def test_row_numbers_are_never_silently_the_names(tmp_path, counter, names):
     text = csv(**{counter: range(1, 7), names: IDS, "y": Y})
     if names == "code" or (counter, names) == ("id", "strain"):
-        with pytest.raises(ValueError, match="could each name the tips. Give species"):
+        with pytest.raises(ValueError, match=r"could each name the tips. Give species"):
             read(tmp_path, text, NUMBERED)
         return
     with pytest.warns(tt.DataWarning, match="no row .'4'.*no tip .'9'"):
@@ -56,7 +56,7 @@ def test_numbers_that_match_by_accident(tmp_path):
     others = [f"S{number}" for number in IDS]
     with pytest.raises(ValueError, match="'y' match, but they repeat"):
         read(tmp_path, csv(code=others, y=Y), NUMBERED)
-    with pytest.raises(ValueError, match="'strain' names no tip.*'X'"):
+    with pytest.raises(ValueError, match=r"'strain' names no tip.*'X'"):
         read(tmp_path, csv(X=range(1, 7), strain=others, y=Y), NUMBERED)
     with pytest.warns(tt.DataWarning, match="'X' are taken as the tips' names"):
         read(tmp_path, csv(X=range(1, 7), y=Y), NUMBERED)
@@ -123,6 +123,18 @@ def test_a_number_that_may_mean_missing(code):
         assert column(cells).continuous("x")[1] == float(code)
     same(column(cells, missing=float(code)).continuous("x"), [3.1, NAN, 2, 5.5, NAN, 1.2])
     assert column(cells, not_missing=code).to_pandas()["x"].iloc[1] == float(code)
+
+
+def test_a_code_in_a_covariate_that_was_not_read_here():
+    with pytest.warns(tt.DataWarning, match="'mass' has -999, which looks like a code"):
+        prepare(TREE, Y, {"mass": [3.1, -999, 2, 5.5, 4, 1.2]}, discrete=True)
+    confirmed = column("3.1,-999,2,5.5,4,1.2", not_missing=-999).to_pandas()
+    assert prepare(TREE, Y, confirmed, discrete=True).design[1] == -999
+
+
+def test_states_that_are_spelt_almost_alike():
+    with pytest.warns(tt.DataWarning, match=r"'open', 'open\.' are spelt almost alike"):
+        assert len(column("open,open.,wood,wood,open,open").states("x", ordered=False)) == 3
 
 
 def test_other_codes_for_missing():

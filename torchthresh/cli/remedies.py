@@ -62,7 +62,7 @@ PHRASES = {
     "Try more warmup or tighter priors.": ["Raise --warmup."],
     "Draw more samples.": ["Raise --samples."],
     "Raise num_samples and warmup.": ["Raise --samples and --warmup."],
-    "num_samples": ["--samples"],
+    "Raise num_samples,": ["Raise --samples,"],
     "weigh_trees=False": ["--equal-trees"],
     "give residual=False": ["leave out --residual"],
     "residual=True": ["--residual"],

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchthresh.arguments import as_floats
 from torchthresh.inference.data import MAX_STATES, Data, as_trait, looks_discrete
+from torchthresh.io.tables import doubts
 from torchthresh.io.tables.states import one_spelling
 from torchthresh.io.text import about
 from torchthresh.messages import DataWarning, counted, listed, warn
@@ -29,6 +30,8 @@ def prepare(tree: Tree, y: Any, covariates: Any, discrete: bool) -> Data:
     data = Data(tree, y, y.new_zeros((len(y), 0)), (), {})
     columns = _columns(covariates, tree)
     for name, values in columns.items():
+        if not getattr(covariates, "attrs", {}).get(doubts.CHECKED):
+            _check_codes(name, values)
         data = data.with_missing(torch.from_numpy(_is_missing(values)).to(y.device), f"Covariate {name!r} is missing")
     if not data.observed.any():
         raise ValueError("y says nothing about any tip, so there is nothing to fit.")
@@ -104,6 +107,20 @@ def _is_missing(values: Any) -> np.ndarray:
     import pandas as pd
 
     return np.array(pd.isna(values))
+
+
+def _check_codes(name: str, values: Any) -> None:
+    """Only the plainest codes, since there is no argument here to say that one is a value."""
+    if hasattr(values, "cat") or values.dtype.kind not in "fi" or not (values <= -99).any():
+        return
+    numbers = values[np.isfinite(values)].tolist()
+    column = [f"{number:.10g}" for number in numbers]
+    if codes := doubts.likely_codes(dict(zip(column, numbers, strict=True)), column):
+        warn(
+            f"Covariate {name!r} has {codes[0]}, which looks like a code for missing, but is used as a value. "
+            "Use NaN for missing.",
+            DataWarning,
+        )
 
 
 def _code(name: str, values: Any, observed: np.ndarray) -> dict[str, np.ndarray]:

@@ -80,9 +80,9 @@ def ancestral_table(
 
 def to_nexus(tree: Tree, table: "pd.DataFrame") -> str:
     """The tree with an `ancestral_table`'s results at its nodes, in BEAST's style, for FigTree and ggtree."""
-    results = table.drop(columns=["node", "first_tip", "last_tip", "num_tips", "depth"], errors="ignore").select_dtypes(
-        "number"
-    )
+    results = table.drop(
+        columns=["node", "first_tip", "last_tip", "num_tips", "depth", "label"], errors="ignore"
+    ).select_dtypes("number")
     if len(results) != tree.num_nodes:
         raise ValueError(
             f"table must have a row for each of the tree's {tree.num_nodes} nodes, but has {len(results)}."

@@ -75,7 +75,7 @@ def _children(node: Node) -> list[Node]:
 
 
 def _name(node: Node) -> str:
-    return str(node.get("name", node.get("strain", "")))
+    return "" if (name := node.get("name", node.get("strain"))) is None else str(name)
 
 
 def _attributes(node: Node) -> Node:

@@ -6,7 +6,7 @@ from functools import partial
 
 from torchthresh.io.tables import cells, characters
 from torchthresh.io.tables.characters import Alphabet, Labels, Matrix, Split
-from torchthresh.io.tables.names import TipMatcher
+from torchthresh.io.tables.names import TipMatcher, is_number
 from torchthresh.io.tables.table import Table
 
 _PHYLIP = re.compile(r"\s*(\d+)[ \t]+(\d+)(?:[ \t]+[A-Za-z])*[ \t]*\n")
@@ -21,11 +21,13 @@ def alignment_table(text: str, tips: TipMatcher) -> Table | None:
         return _read("FASTA", lambda: [(_fasta(text, tips), {})])
     if "xread" in text.lower() and (start := _TNT.search(text)):
         return _read("TNT", lambda: _tnt(text, start))
-    if sizes := _PHYLIP.match(text):
+    if (sizes := _PHYLIP.match(text)) and int(sizes[1]) > 1:
         try:
             return _read("PHYLIP", lambda: [(_phylip(text[sizes.end() :], int(sizes[1]), int(sizes[2]), tips), {})])
         except ValueError:
-            if tips.find(sizes[1]) < 0:  # Else it may be the first row of a table, with a number for a name.
+            if not any(
+                map(is_number, tips.tip_names)
+            ):  # Else it may be the first row of a table, with a number for a name.
                 raise
     return None
 

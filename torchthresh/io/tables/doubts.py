@@ -11,6 +11,8 @@ _WORDS_FOR_MISSING = re.compile(
     r"|no[ _]data|not[ _](known|available|applicable|determined|recorded|tested|collected|provided)",
     re.IGNORECASE,
 )
+CHECKED = "torchthresh_checked"
+"""In the `attrs` of a DataFrame whose codes for missing have been looked for."""
 _NINES = re.compile(r"-9(\.0+)?|-?99+(\.9+|\.0+)?")
 
 
@@ -33,14 +35,20 @@ def check_words(column: Iterable[str], not_missing: Collection[str]) -> None:
 
 def check_numbers(values: Mapping[str, float], column: Sequence[str], not_missing: Collection[str]) -> None:
     """`values` has the number in each different cell of the `column` that holds one."""
+    if suspects := [cell for cell in likely_codes(values, column) if cells.key(cell) not in not_missing]:
+        _warn_of_code(suspects[0])
+
+
+def likely_codes(values: Mapping[str, float], column: Sequence[str]) -> list[str]:
+    """Cells such as -999 that stand apart from the column's other numbers."""
     suspects = [cell for cell in values if cell.startswith(("-9", "99")) and _NINES.fullmatch(cell.replace(",", "."))]
-    if -1 in values.values():
-        suspects += [cell for cell, value in values.items() if value == -1]
+    suspects += [cell for cell, value in values.items() if value == -1]
+    found = []
     for cell in sorted(suspects):
-        codes = {values[each] for each in suspects if abs(values[each]) >= abs(values[cell])}
-        others = set(values.values()) - codes
-        if others and cells.key(cell) not in not_missing and _stands_apart(values[cell], column.count(cell), others):
-            return _warn_of_code(cell)
+        others = set(values.values()) - {values[each] for each in suspects if abs(values[each]) >= abs(values[cell])}
+        if others and _stands_apart(values[cell], column.count(cell), others):
+            found.append(cell)
+    return found
 
 
 def _stands_apart(value: float, count: int, others: set[float]) -> bool:

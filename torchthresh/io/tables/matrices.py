@@ -152,10 +152,8 @@ class _Block:
     def _alphabet(self, kind: str) -> Alphabet:
         if kind in _MOLECULES:
             alphabet = Alphabet.named(_MOLECULES[kind])
-        elif kind in ("standard", "restriction"):
-            alphabet = Alphabet("", respect_case=self._has("respectcase"))
         else:
-            raise ValueError(f"the DATATYPE {kind!r} is not known")
+            alphabet = Alphabet("", respect_case=self._has("respectcase"))
         equates = re.findall(rf"(\S)\s*=\s*({characters.GROUP}|\S)", self.format.get("equate", ""))
         declared = self.format.get("missing", "") + self.format.get("gap", "")
         return replace(

@@ -1,6 +1,8 @@
 """The states of a discrete trait, and their order."""
 
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from torchthresh.io.tables import cells, doubts
@@ -89,6 +91,9 @@ def natural_order(found: Iterable[str], ordered: bool = True) -> list[str]:
                 DataWarning,
             )
         names = names if len(names) == 2 else sorted(spelling.values(), key=str.casefold)
+        counts = Counter(map(_bare, names))
+        if alike := [name for name in names if counts[_bare(name)] > 1 and len(name) > 2]:
+            warn(f"Its states {listed(alike)} are spelt almost alike, but are kept apart.", DataWarning)
         return _pair_in_order(*names) if len(names) == 2 else names
     by_size = sorted((value or 0.0, name) for value, name in zip(values, names, strict=True))
     if _continuous([value for value, _ in by_size]):
@@ -168,24 +173,28 @@ def code_tips(
 
 
 def one_spelling(categories: Iterable[str]) -> dict[str, str]:
-    """For each category, the first spelling of those that differ from it only in case or in spacing.
+    """For each category, the first spelling of those that differ from it only in case, spacing or a full stop.
 
     As with states, two categories alone are never made one.
     """
     names = sorted(set(categories))
     first: dict[str, str] = {}
-    spelling = {name: first.setdefault(" ".join(plain_label(name).split()), name) for name in names}
+    spelling = {name: first.setdefault(_bare(name), name) for name in names}
     if len(first) < 2:
         if len(names) > 1:
-            warn(f"Its categories {listed(names)} differ only in case or spacing, and are kept apart.", DataWarning)
+            warn(f"Its categories {listed(names)} are spelt almost alike, but are kept apart.", DataWarning)
         return {name: name for name in names}
     if merged := [f"{name!r} as {kept!r}" for name, kept in spelling.items() if name != kept]:
         warn(
-            f"Categories that differ only in case or spacing are taken as one: {', '.join(merged[:5])}. "
+            f"Categories that differ only in case, spacing or a full stop are taken as one: {', '.join(merged[:5])}. "
             "If they do differ, rename them.",
             DataWarning,
         )
     return spelling
+
+
+def _bare(name: str) -> str:
+    return " ".join(plain_label(unicodedata.normalize("NFKC", name)).split()).rstrip(".")
 
 
 def plain_label(label: str) -> str:

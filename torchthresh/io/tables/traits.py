@@ -128,7 +128,9 @@ class Traits:
                 # A stray word in a column of numbers is an error if the column was asked for by name.
                 as_numbers = all(numeric) or (columns is not None and 2 * sum(numeric) > len(numeric))
                 found[column] = self._means(column).values if as_numbers else self._categories(column, texts)
-        return pd.DataFrame(found, index=pd.Index(self.tip_names, name="species"))
+        frame = pd.DataFrame(found, index=pd.Index(self.tip_names, name="species"))
+        frame.attrs[doubts.CHECKED] = True
+        return frame
 
     def __repr__(self) -> str:
         return f"Traits({counted(len(self.tip_names), 'tip')}; columns {listed(self.columns, 8)})"

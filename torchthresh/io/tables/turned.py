@@ -45,9 +45,7 @@ def turned_table(lines: list[tuple[int, list[str]]], tips: TipMatcher, species: 
     header, lines = lines[0][1], [(line, row) for line, row in lines[1:] if row != lines[0][1]]
     if not lines:
         raise ValueError("its tips are in the columns, but it has no row below them.")
-    if tips.find(header[0]) >= 0 or all(len(row) == len(header) + 1 and row[-1] for _, row in lines):
-        if not all(len(row) > len(header) for _, row in lines):
-            raise ValueError("its tips are in the columns, so its first column must name the traits. Add one.")
+    if all(len(row) == len(header) + 1 and row[-1] for _, row in lines):  # R leaves the row names out of the header.
         header = ["", *header]
     for line, row in lines:
         if len(row) < filled(header) or any(row[len(header) :]):
@@ -55,36 +53,48 @@ def turned_table(lines: list[tuple[int, list[str]]], tips: TipMatcher, species: 
                 f"row {line} does not fit the header's {counted(filled(header), 'column')}. "
                 "Check that the file is whole, and quote cells that hold the separator."
             )
-    labels = _label_column(header, [row for _, row in lines], tips, species)
     about = [at for at, name in enumerate(header) if name.casefold() in _ABOUT_A_GENE and tips.find(name) < 0]
-    taxa = [at for at, name in enumerate(header) if name and at > labels and at not in about]
+    others = [at for at, name in enumerate(header) if at not in about and tips.find(name) < 0]
+    labels = _label_column(header, [row for _, row in lines], others, species)
+    if unnamed := [line for line, row in lines if not row[labels]]:
+        warn(f"Rows {listed(unnamed)} have no name, and are not used.", DataWarning)
+        lines = [(line, row) for line, row in lines if row[labels]]
+    taxa = [at for at, name in enumerate(header) if name and at != labels and at not in about]
     rows = [[row[at] for at in taxa] for _, row in lines]
     matched = [place for place, at in enumerate(taxa) if tips.find(header[at]) >= 0]
     if _lists_loci(rows, matched, is_pangenome=bool(about)):
         rows = [_presence(row) for row in rows]
-    names = _distinct([cells.tidy(row[labels]) or f"V{line}" for line, row in lines])
+    names = _distinct([cells.tidy(row[labels]) for _, row in lines])
     return Table([header[at] for at in taxa], dict(zip(names, rows, strict=True)), "the header", turned=True)
 
 
-def _label_column(header: list[str], rows: Rows, tips: TipMatcher, species: str | None) -> int:
-    """The column that names the traits: the first, unless that holds row numbers."""
+def _label_column(header: list[str], rows: Rows, others: list[int], species: str | None) -> int:
+    """Which column names the traits, among the `others`, that are no tip's."""
     if species is not None:
-        if species not in header or tips.find(species) >= 0:
+        if species not in header or header.index(species) not in others:
             raise ValueError(
                 f"its tips are in the columns, and {species!r} is not a column of the traits' names. Leave out species."
             )
         return header.index(species)
-    return int(not header[0] and tips.find(header[1]) < 0 and all(row[0].isdigit() for row in rows))
+    cells_of = {at: [row[at] if at < len(row) else "" for row in rows] for at in others}
+    worded = [at for at in others if not all(map(cells.is_value, cells_of[at]))]
+    genes = [at for at in others if header[at].casefold() == "gene" and any(cells_of[at])]
+    first = [0] if 0 in others and any(cells_of[0]) else []
+    # Under no heading, numbers in the first column may only count the rows.
+    if choices := genes or (first if header[0] else []) or worded or first:
+        return choices[0]
+    raise ValueError("its tips are in the columns, so another column must name the traits. Add one.")
 
 
 def _lists_loci(rows: Rows, matched: list[int], is_pangenome: bool) -> bool:
     """Whether a cell names a genome's copy of the gene, and is empty if there is none."""
     sample = [row[at] for row in rows[:: len(rows) // 200 + 1] for at in matched]
     words = [cell for cell in sample if not cells.is_value(cell)]
-    if is_pangenome and 2 * len(set(words)) > len(words):
+    tags = [word for word in words if any(map(str.isdigit, word))]
+    if is_pangenome and 2 * max(len(tags), len(set(words))) > len(words):
         return True
     only_marks = is_pangenome and not words and not any("0" in row or "0.0" in row for row in rows)
-    all_tags = len(words) > 2 and len(set(words)) == len(words) and all(any(map(str.isdigit, word)) for word in words)
+    all_tags = len(words) > 2 and len(set(tags)) == len(words)
     if not (only_marks or all_tags) or not any("" in row for row in rows):
         return False
     warn("Its cells are taken to mark a gene as present, and an empty cell as absent.", DataWarning)
