@@ -85,8 +85,8 @@ def fit_many(
     for notes in "error", "warnings":
         table[notes] = [reworded(text, type(arguments).__name__.lower()) for text in table[notes]]
     if not arguments.json:
-        show(f"Tips are named by {inputs.table.names_from}.\n")
         _show_many(table, len(table) if arguments.output is None else _MOST_SHOWN)
+        show(f"Tips are named by {inputs.table.names_from}.")
     outputs.deliver_table(
         {"fitted_by": table.attrs["versions"], "names_from": inputs.table.names_from}, "results", table
     )

@@ -46,7 +46,10 @@ PHRASES = {
     "Give a small tip_variance or a smaller root_variance, or keep one of each set of nearly identical tips.": [
         "Give --min-length, or --drop all but one of each set of nearly identical tips."
     ],
+    "Use correlations, which samples the posterior for any number of traits; or give a small tip_variance, or a larger"
+    " tolerance.": ["Give --min-length."],
     "Give them a tip_variance.": ["Give --min-length."],
+    "NaN. Give a tip_variance.": ["NaN. Give --min-length."],
     "Then give a tip_variance.": ["Then give --residual or --min-length."],
     " Check the scale of rate, root_mean, root_variance, offset and thresholds.": [],
     " Check root_mean and offset, and set very small weights to 0.": [],
