@@ -39,6 +39,7 @@ PHRASES = {
     ],
     # Fits
     "allow noise at the tips, with residual=True; ": ["allow noise at the tips, with --residual; "],
+    "give known noise, as tip_variance; ": [],
     "fit the model ": ["fit --model "],
     "Give a tip_variance for measurement error, or keep one of each such set.": [
         "Give --min-length, or --drop all but one of each such set."

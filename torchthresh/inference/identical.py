@@ -26,18 +26,20 @@ def identical_tips(data: Data, discrete: bool, ways: Sequence[str] = ()) -> str 
     if discrete:
         allowed = (data.weights > 0).cpu().numpy()
         sets = [tips for tips in together.values() if not allowed[tips].all(0).any()]
-        trouble = "The data are impossible: {} at distance 0 from each other, but they disagree"
     else:
         sets = [tips for place, tips in together.items() if len(tips) > 1 or place == tree.num_nodes - 1]
-        trouble = "Exact values have no density where tips are at distance 0 from each other or from the root: {}"
     if not sets:
         return None
     count = f"{counted(sum(map(len, sets)), 'tip')} in {counted(len(sets), 'set')}"
-    shown = [listed(tree.tip_names[tip] for tip in tips) for tips in sets[:_SETS_SHOWN]]
-    more = f"; and {counted(len(sets) - _SETS_SHOWN, 'more set')}" if len(sets) > _SETS_SHOWN else ""
+    shown = "; ".join(listed(tree.tip_names[tip] for tip in tips) for tips in sets[:_SETS_SHOWN])
+    if len(sets) > _SETS_SHOWN:
+        shown += f"; and {counted(len(sets) - _SETS_SHOWN, 'more set')}"
+    if discrete:
+        trouble = f"The data are impossible at {shown}: {count} are at distance 0 from each other, but disagree."
+    else:
+        trouble = f"Exact values have no density at {shown}: {count} at distance 0 from each other or from the root."
     return (
-        f"{trouble.format(count + ' are' if discrete else count)} ({'; '.join(shown)}{more}). To go on, "
-        f"{''.join(ways)}give every branch a least length, with Tree.with_min_length; "
+        f"{trouble} To go on, {''.join(ways)}give every branch a least length, with Tree.with_min_length; "
         "or keep one tip of each set, with Tree.drop_tips."
     )
 
@@ -49,6 +51,6 @@ def check_identical_tips(data: Data, discrete: bool) -> None:
 
 
 def ways_with_noise(residual: bool, model: str | None = None) -> list[str]:
-    """`residual` is whether that argument applies, and `model` one that has noise of its own."""
-    ways = ["allow noise at the tips, with residual=True; "] if residual else []
+    """`residual` is whether that argument applies, and with it `tip_variance`. `model` has noise of its own."""
+    ways = ["allow noise at the tips, with residual=True; ", "give known noise, as tip_variance; "] if residual else []
     return ways if model is None else [*ways, f"fit the model {model}, which has noise at the tips; "]
