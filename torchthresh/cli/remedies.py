@@ -39,6 +39,7 @@ PHRASES = {
     ],
     # Fits
     "allow noise at the tips, with residual=True; ": ["allow noise at the tips, with --residual; "],
+    "give known noise, as tip_variance; ": [],
     "fit the model ": ["fit --model "],
     "Give a tip_variance for measurement error, or keep one of each such set.": [
         "Give --min-length, or --drop all but one of each such set."
@@ -46,7 +47,10 @@ PHRASES = {
     "Give a small tip_variance or a smaller root_variance, or keep one of each set of nearly identical tips.": [
         "Give --min-length, or --drop all but one of each set of nearly identical tips."
     ],
+    "Use correlations, which samples the posterior for any number of traits; or give a small tip_variance, or a larger"
+    " tolerance.": ["Give --min-length."],
     "Give them a tip_variance.": ["Give --min-length."],
+    "NaN. Give a tip_variance.": ["NaN. Give --min-length."],
     "Then give a tip_variance.": ["Then give --residual or --min-length."],
     " Check the scale of rate, root_mean, root_variance, offset and thresholds.": [],
     " Check root_mean and offset, and set very small weights to 0.": [],
@@ -62,7 +66,7 @@ PHRASES = {
     "Try more warmup or tighter priors.": ["Raise --warmup."],
     "Draw more samples.": ["Raise --samples."],
     "Raise num_samples and warmup.": ["Raise --samples and --warmup."],
-    "num_samples": ["--samples"],
+    "Raise num_samples,": ["Raise --samples,"],
     "weigh_trees=False": ["--equal-trees"],
     "give residual=False": ["leave out --residual"],
     "residual=True": ["--residual"],
