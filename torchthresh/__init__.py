@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
+    from torchthresh import plot as plot
     from torchthresh.ancestral import AncestralPosterior as AncestralPosterior
     from torchthresh.distributions import AncestralStates as AncestralStates
     from torchthresh.distributions import AncestralValues as AncestralValues
@@ -20,8 +21,8 @@ if TYPE_CHECKING:
     from torchthresh.histories.history import History as History
     from torchthresh.inference.api import compare as compare
     from torchthresh.inference.api import fit as fit
+    from torchthresh.inference.bayes.posterior import RegressionPosterior as RegressionPosterior
     from torchthresh.inference.bayes.probit import ProbitRegression as ProbitRegression
-    from torchthresh.inference.bayes.regression import RegressionPosterior as RegressionPosterior
     from torchthresh.inference.bayes.regression import regress as regress
     from torchthresh.inference.bayes.summaries import average_ancestral as average_ancestral
     from torchthresh.inference.bayes.summaries import to_arviz as to_arviz
@@ -88,7 +89,8 @@ _PUBLIC = {
     "histories.history": ["History"],
     "inference.ml.correlation": ["correlate"],
     "inference.api": ["compare", "fit"],
-    "inference.bayes.regression": ["RegressionPosterior", "regress"],
+    "inference.bayes.posterior": ["RegressionPosterior"],
+    "inference.bayes.regression": ["regress"],
     "inference.bayes.probit": ["ProbitRegression"],
     "inference.pairs.fitting": ["compare_pair", "fit_pair"],
     "inference.ml.results": ["Fit"],
@@ -135,4 +137,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "__version__", "plot"]

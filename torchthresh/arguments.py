@@ -169,5 +169,5 @@ def check_level(level: float) -> float:
 
 
 def check_count(name: str, value: object, least: int) -> None:
-    if not (isinstance(value, Integral) and value >= least):
+    if not (isinstance(value, Integral) and int(value) >= least):
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")

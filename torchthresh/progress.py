@@ -16,7 +16,7 @@ def progress_bar(description: str, total: int | None, wanted: bool = True) -> It
     ) as bar:
         task = bar.add_task(description, total=total)
 
-        def tick(done: int, total: int | None = None) -> None:
+        def tick(done: float, total: int | None = None) -> None:
             bar.advance(task, done) if total is None else bar.update(task, completed=done, total=total)
 
         yield tick

@@ -58,6 +58,8 @@ for _kind in (
     arguments.Fit,
     arguments.Compare,
     arguments.Ancestral,
+    arguments.History,
+    arguments.Signal,
     arguments.Regress,
     arguments.Correlate,
     arguments.Simulate,

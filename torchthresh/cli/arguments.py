@@ -7,13 +7,17 @@ from typing import Annotated
 import typer
 
 from torchthresh.cli.options import (
-    Analysis,
     Batch,
     Common,
     Covariates,
+    Drawing,
+    Known,
     Mending,
     Model,
+    Modelled,
     Option,
+    OverTrees,
+    Rates,
     Residual,
     Root,
     Seed,
@@ -21,6 +25,15 @@ from torchthresh.cli.options import (
     Trait,
     file_option,
 )
+
+Bootstrap = Annotated[
+    int, Option(min=0, metavar="N", help="Find the tests' p-values by refitting up to this many simulated traits.")
+]
+Predict = Annotated[
+    list[str] | None,
+    Option(metavar="NAME=A,B", help="Predict the trait at these values of a covariate. May be repeated."),
+]
+Effects = Annotated[Path | None, file_option("Draw each covariate's effect, as .png, .svg or .pdf.")]
 
 
 @dataclass(kw_only=True)
@@ -30,9 +43,15 @@ class Fit(Batch):
     model: Model = "threshold"
     covariates: Covariates = None
     residual: Residual = False
-    root: Root = None
     intervals: Annotated[bool, Option("--intervals", help="Add 95% profile-likelihood intervals.")] = False
     figure: Annotated[Path | None, file_option("Save the likelihood profiles as .png, .svg or .pdf.")] = None
+    check: Annotated[bool, Option("--check", help="Set the data against traits simulated from the fit.")] = False
+    check_figure: Annotated[Path | None, file_option("The figure of --check. By default TRAIT_check.png.")] = None
+    simulations: Annotated[int | None, Option(min=19, metavar="N", help="Traits for --check; 1000 by default.")] = None
+    bootstrap: Bootstrap = 0
+    predict: Predict = None
+    effects: Effects = None
+    save: Annotated[Path | None, file_option("Save the fit, with its tree and data, for load_fit in Python.")] = None
 
 
 @dataclass(kw_only=True)
@@ -41,18 +60,17 @@ class Compare(Batch):
 
     models: Annotated[
         list[str] | None,
-        Option("--model", "--models", metavar="A,B", help="The models. By default, the threshold and Markov models."),
+        Option("--model", "--models", metavar="A,B", help="The models, or all. By default, the quickest few."),
     ] = None
-    root: Root = None
+    covariates: Covariates = None
+    summary: Annotated[Path | None, file_option("Save the summary over a sample of trees, as CSV.")] = None
 
 
 @dataclass(kw_only=True)
-class Ancestral(Analysis):
+class Ancestral(Drawing, Modelled, Several):
     """Fit a model, then write and draw the ancestral states."""
 
-    trait: Trait = None
     model: Model = "threshold"
-    root: Root = None
     fixed_root: Annotated[
         bool,
         Option(
@@ -65,22 +83,58 @@ class Ancestral(Analysis):
     ] = None
     figure: Annotated[Path | None, file_option("The tree, as .png, .svg or .pdf. By default beside the table.")] = None
     nexus: Annotated[Path | None, file_option("Also save an annotated tree for FigTree or ggtree.")] = None
-    color: Annotated[str | None, Option(metavar="BY", help="classes, probability or mean.")] = None
-    layout: Annotated[str | None, Option(metavar="SHAPE", help="rectangular or fan.")] = None
     clades: Annotated[
         list[str] | None,
         Option("--clade", metavar="TIP,TIP", help="Report these tips' ancestor, as well as the root. May be repeated."),
     ] = None
     densities: Annotated[Path | None, file_option("Also draw the densities at those ancestors.")] = None
+    liability: Annotated[Path | None, file_option("Also draw the liability, or the trait, against time.")] = None
+    color: Annotated[
+        str | None, Option(metavar="BY", help="Colour branches by classes, probability, along, mean, hidden or none.")
+    ] = None
+    nodes: Annotated[str | None, Option(metavar="SHAPE", help="Draw pies or bars at the nodes.")] = None
 
 
 @dataclass(kw_only=True)
-class Regress(Analysis):
+class History(Drawing, Modelled, Several):
+    """Count, place and date the changes of a trait."""
+
+    model: Model = "threshold"
+    maps: Annotated[int, Option(min=1, max=1_000_000, metavar="N", help="The number of stochastic maps.")] = 1000
+    bayes: Annotated[
+        bool, Option("--bayes", help="Average over the parameters' posterior, for threshold or a Markov model.")
+    ] = False
+    hidden: Annotated[bool, Option("--hidden", help="Map a Markov model's hidden states too.")] = False
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE", help="The summary, as .csv or .json. By default TRAIT_history.csv."),
+    ] = None
+    figure: Annotated[Path | None, file_option("The tree, as .png, .svg or .pdf. By default beside the table.")] = None
+    timeline: Annotated[
+        Path | None, file_option("The figure of the counts, and of lineages through time. By default beside the tree.")
+    ] = None
+    branches: Annotated[Path | None, file_option("Save the chance of a change on each branch, as CSV.")] = None
+    lineages: Annotated[Path | None, file_option("Save the lineages in each state through time, as CSV.")] = None
+    simmap: Annotated[Path | None, file_option("Save the maps, for phytools' read.simmap.")] = None
+
+
+@dataclass(kw_only=True)
+class Signal(Several):
+    """Test for phylogenetic signal, by lambda and D."""
+
+    simulations: Annotated[int, Option(min=19, metavar="N", help="Simulated traits for D.")] = 1000
+    bootstrap: Bootstrap = 0
+
+
+@dataclass(kw_only=True)
+class Regress(Known, OverTrees):
     """Sample the posterior of a phylogenetic probit regression."""
 
     trait: Trait = None
     covariates: Covariates = None
     residual: Residual = False
+    predict: Predict = None
+    effects: Effects = None
     method: Annotated[
         str, Option(metavar="NAME", help="nuts, or importance, which is faster and falls back to nuts.")
     ] = "nuts"
@@ -146,6 +200,7 @@ class Simulate(Mending):
     parameters: Annotated[
         list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter, as fit names it. May be repeated.")
     ] = None
+    rates: Rates = None
     num_states: Annotated[int, Option(min=2, max=50, metavar="N", help="States of a discrete trait.")] = 2
     num_traits: Annotated[int, Option(min=1, max=100_000, metavar="N", help="Independent traits.")] = 1
     output: Annotated[

@@ -4,6 +4,7 @@ import codecs
 import math
 import os
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -109,11 +110,18 @@ def show_frame(frame: Any) -> None:
     show_table(list(frame.columns), rows_of(frame))
 
 
-def show_fit(fit: Any, intervals: dict[str, tuple[float, float]] | None = None) -> None:
+def show_text(text: str) -> None:
+    show(textwrap.fill(text, 110, break_on_hyphens=False))
+
+
+def show_fit(
+    fit: Any, intervals: dict[str, tuple[float, float]] | None = None, states: Sequence[str] | None = None
+) -> None:
     show(f"Model: {fit.model}\n")
     header = ["parameter", "estimate", "std_error", *(["lower_95", "upper_95"] if intervals else [])]
     rows = [[name, *pair, *(intervals[name] if intervals else ())] for name, pair in fit.estimates().items()]
-    show_table([*header, ""], [[*row, "on a bound" if row[0] in fit.on_bound else ""] for row in rows])
+    notes = fit._notes(states)
+    show_table([*header, ""], [[*row, notes[row[0]]] for row in rows])
     show()
     for label, name in (
         ("log-likelihood", "log_likelihood"),
@@ -124,3 +132,5 @@ def show_fit(fit: Any, intervals: dict[str, tuple[float, float]] | None = None) 
         ("converged", "converged"),
     ):
         show(f"{label:<16}{formatted(name, getattr(fit, name))}")
+    if fit.num_starts:
+        show(f"{'starts':<16}{fit.num_agreeing} of {fit.num_starts} reached this optimum")

@@ -1,7 +1,8 @@
 """What the commands that fit share: one fit with its account on the screen, or many with their table."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -13,7 +14,7 @@ from torchthresh.cli.machine import workers
 from torchthresh.cli.options import Analysis, Batch
 from torchthresh.cli.outputs import Outputs, check_files
 from torchthresh.cli.remedies import reworded
-from torchthresh.inference.columns import Column
+from torchthresh.inference.columns import Column, Models
 from torchthresh.inference.data import observed_tips
 from torchthresh.inference.ml.fitting import fit_one
 from torchthresh.inference.ml.results import Fit
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_SHOWN = 200
-_NOT_SHOWN = "error", "warnings", "aicc", "bic", "num_observed", "on_bound"
+_NOT_SHOWN = "error", "warnings", "aicc", "bic", "num_observed", "on_bound", "num_starts"
 
 
 def show_trait(arguments: Analysis, name: str, column: Column) -> None:
@@ -37,17 +38,27 @@ def show_trait(arguments: Analysis, name: str, column: Column) -> None:
         show(f"States, {order}: {column.described}" if column.states else "It is continuous.")
 
 
-def fit_trait(arguments: Analysis, inputs: Inputs, model: Model, **options: Any) -> tuple[Fit, Column, dict[str, Any]]:
-    """The fit to the one trait, its data, and the start of the command's result."""
-    name = inputs.trait_names[0]
+def fit_trait(
+    arguments: Analysis, inputs: Inputs, name: str, model: Model, **options: Any
+) -> tuple[Fit, Column, dict[str, Any]]:
+    """The fit to one trait on the first tree, its data, and the start of the command's result."""
     column = inputs.trait(name, [model])
     show_trait(arguments, name, column)
-    with progress_bar("Fitting", None):
-        try:
-            found = fit_one(inputs.trees[0], column.y, model.name, **options, **column.options)
-        except ValueError as error:
-            raise ValueError(f"{arguments.traits}, column {name!r}: {error}") from error
-    return found, column, found.to_dict() | {"trait": name, "states": column.states, "names_from": column.names_from}
+    with progress_bar("Fitting", None), errors_about(f"{arguments.traits}, column {name!r}"):
+        found = fit_one(inputs.trees[0], column.y, model.name, **options, **column.options)
+    return found, column, found.to_dict() | about_trait(name, column) | {"labels": found._family.labels(column.states)}
+
+
+def about_trait(name: str, column: Column) -> dict[str, Any]:
+    return {"trait": name, "states": column.states, "names_from": column.names_from}
+
+
+@contextmanager
+def errors_about(subject: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{subject}: {error}") from error
 
 
 def wants_many(arguments: Batch, inputs: Inputs) -> bool:
@@ -56,13 +67,17 @@ def wants_many(arguments: Batch, inputs: Inputs) -> bool:
 
 
 def fit_many(
-    arguments: Batch, inputs: Inputs, models: Sequence[Model] | None, function: Callable[..., "pd.DataFrame"]
+    arguments: Batch,
+    inputs: Inputs,
+    models: Models,
+    function: Callable[..., "pd.DataFrame"],
+    conclude: Callable[["pd.DataFrame", list[Column], Outputs], dict[str, Any]] | None = None,
 ) -> None:
-    """`function` is `fit` or `compare`, with its own options given."""
+    """`function` is `fit` or `compare`, with its own options given. `conclude` shows more, and adds to the result."""
     if arguments.journal is None and arguments.output is not None:
         check_files([arguments.tree, arguments.traits], output=arguments.output)
         arguments = replace(arguments, journal=arguments.output.with_name(arguments.output.name + ".journal"))
-    outputs = Outputs(arguments, journal=arguments.journal)
+    outputs = Outputs(arguments, journal=arguments.journal, summary=getattr(arguments, "summary", None))
     traits: dict[str, Any] = {}
     orders = dict.fromkeys(inputs.trait_names, "")
     for name in inputs.trait_names:
@@ -87,9 +102,10 @@ def fit_many(
     if not arguments.json:
         _show_many(table, len(table) if arguments.output is None else _MOST_SHOWN)
         show(f"Tips are named by {inputs.table.names_from}.")
-    outputs.deliver_table(
-        {"fitted_by": table.attrs["versions"], "names_from": inputs.table.names_from}, "results", table
-    )
+    result = {"fitted_by": table.attrs["versions"], "names_from": inputs.table.names_from}
+    if conclude is not None:
+        result |= conclude(table, [each for each in traits.values() if isinstance(each, Column)], outputs)
+    outputs.deliver_table(result, "results", table)
     check_none_lost(table, arguments.journal)
     if (table["error"] != "").all():
         raise ValueError(f"Every fit failed. The first: {table['error'].iloc[0]}")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 
-from torchthresh.cli.options import Mending, Several
+from torchthresh.cli.options import Mending, OverTrees
 from torchthresh.io.patterns import stripper
 from torchthresh.io.tables.names import TipMatcher
 from torchthresh.io.text import about, decode, read_bytes
@@ -24,7 +24,7 @@ def mended_trees(arguments: Mending, source: Path | Tree) -> list[Tree]:
         to_be_rooted=bool(arguments.midpoint or arguments.outgroup),
         mend=partial(_mend, arguments, cache(_lines)),
     )
-    if not isinstance(arguments, Several):
+    if not isinstance(arguments, OverTrees):
         return [reader.first(source, remedy="For another, put it in a file of its own.")]
     if arguments.all_trees or arguments.burnin is not None:
         return reader.all(source, arguments.burnin or 0.0)
@@ -43,7 +43,7 @@ def _mend(arguments: Mending, lines: Callable[[str], list[str]], tree: Tree) -> 
     for flag, given, step in steps:
         if given:
             with about(flag):
-                tree = step(tree, _names(given, TipMatcher(tree.tip_names, stripper(arguments.strip)), lines))
+                tree = step(tree, tips_named(arguments, tree, given, lines))
     if arguments.lengths in MADE_LENGTHS:  # Again, since the tree's shape may have changed.
         tree = tree.with_lengths(arguments.lengths)
     if arguments.height is not None:
@@ -51,14 +51,16 @@ def _mend(arguments: Mending, lines: Callable[[str], list[str]], tree: Tree) -> 
     return tree if arguments.min_length is None else tree.with_min_length(arguments.min_length)
 
 
-def _names(given: list[str], tips: TipMatcher, lines: Callable[[str], list[str]]) -> list[str]:
+def tips_named(
+    arguments: Mending, tree: Tree, given: list[str], lines: Callable[[str], list[str]] | None = None
+) -> list[str]:
     """Each is a tip's name, a file of names, or names with commas. They are matched as a table's are."""
-    names = []
+    tips, names = TipMatcher(tree.tip_names, stripper(arguments.strip)), []
     for text in given:
         if tips.find(text) >= 0:
             names.append(text)
         elif os.path.isfile(text):
-            names += lines(text)
+            names += (lines or _lines)(text)
         else:
             names += [name.strip() for name in text.split(",") if name.strip()]
     if not names:

@@ -45,6 +45,10 @@ Output = Annotated[
     Path | None,
     Option("--output", "-o", metavar="FILE", help="Save the results as .csv, or with inputs and settings as .json."),
 ]
+Rates = Annotated[
+    list[str] | None,
+    Option(metavar="A:B,...", help="For mk-custom, the changes that can happen. a:b=b:a gives two of them one rate."),
+]
 Seed = Annotated[int | None, Option(min=0, max=2**32 - 1, metavar="N", help="Seed any random numbers.")]
 
 
@@ -119,13 +123,9 @@ class Analysis(Mending):
 
 
 @dataclass(kw_only=True)
-class Several(Analysis):
-    """One that also takes many traits and many trees."""
+class OverTrees(Analysis):
+    """One that also takes a sample of trees."""
 
-    trait: Annotated[
-        list[str] | None, Option("--trait", metavar="COLUMN", help="The trait's column. May be repeated.")
-    ] = None
-    all_traits: Annotated[bool, Option("--all-traits", help="Take every column as a trait.")] = False
     all_trees: Annotated[bool, Option("--all-trees", help="Use every tree of the file, not only the first.")] = False
     burnin: Annotated[
         float | None, Option(metavar="SHARE", help="Discard this share of the trees, and use all the others.")
@@ -133,7 +133,66 @@ class Several(Analysis):
 
 
 @dataclass(kw_only=True)
-class Batch(Several):
+class Several(OverTrees):
+    """One that also takes many traits."""
+
+    trait: Annotated[
+        list[str] | None, Option("--trait", metavar="COLUMN", help="The trait's column. May be repeated.")
+    ] = None
+    all_traits: Annotated[bool, Option("--all-traits", help="Take every column as a trait.")] = False
+
+
+@dataclass(kw_only=True)
+class Known:
+    """What is known of a trait, beside a state for each tip."""
+
+    known: Annotated[
+        list[str] | None,
+        Option(metavar="TIP,TIP=STATE", help="The state or value of these tips' ancestor. May be repeated."),
+    ] = None
+    probabilities: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMNS", help="In place of --trait, a column for each state's probability, lowest first."),
+    ] = None
+
+
+@dataclass(kw_only=True)
+class Modelled(Known):
+    """The same, for a command that takes any model."""
+
+    root: Root = None
+    rates: Rates = None
+    std_error: Annotated[
+        str | None, Option(metavar="COLUMN", help="A continuous trait's standard errors: a column, or one number.")
+    ] = None
+    tip_variance: Annotated[
+        str | None, Option(metavar="COLUMN", help="Known noise in a trait or a liability: a column, or one number.")
+    ] = None
+
+
+@dataclass(kw_only=True)
+class Drawing:
+    """How a tree is drawn."""
+
+    layout: Annotated[str | None, Option(metavar="SHAPE", help="rectangular or fan.")] = None
+    names: Annotated[
+        bool | None, Option("--names/--no-names", help="Show the tips' names. By default, up to 150 tips.")
+    ] = None
+    labels: Annotated[
+        list[str] | None, Option("--label", metavar="NAME=TIP,TIP", help="Label these tips' clade. May be repeated.")
+    ] = None
+    axis: Annotated[
+        str | None, Option(metavar="KIND", help="depth, from the root; or age, the time before the present.")
+    ] = None
+    guides: Annotated[bool, Option("--guides/--no-guides", help="Draw dotted lines from fossil tips.")] = True
+    colors: Annotated[
+        str | None, Option(metavar="A,B", help="The states' colours, as grey,teal; or some, as present=teal.")
+    ] = None
+    state_names: Annotated[str | None, Option(metavar="A,B", help="What the figures call the states.")] = None
+
+
+@dataclass(kw_only=True)
+class Batch(Modelled, Several):
     """One that fits each of those traits to each of those trees."""
 
     jobs: Annotated[int | None, Option(min=1, metavar="N", help="Fit in this many processes.")] = None

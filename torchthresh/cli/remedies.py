@@ -39,7 +39,10 @@ PHRASES = {
     ],
     # Fits
     "allow noise at the tips, with residual=True; ": ["allow noise at the tips, with --residual; "],
-    "give known noise, as tip_variance; ": [],
+    "give known noise, as tip_variance; ": ["give known noise, as --tip-variance; "],
+    "needs rates, which says what changes are allowed.": ["needs --rates, such as 0:1 for gains alone."],
+    "Give states, with NaN for those tips, as Traits.discrete does.": ["Give --trait in place of --probabilities."],
+    "Use num_simulations=0.": ["Leave out --bootstrap."],
     "fit the model ": ["fit --model "],
     "Give a tip_variance for measurement error, or keep one of each such set.": [
         "Give --min-length, or --drop all but one of each such set."

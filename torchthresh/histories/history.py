@@ -149,6 +149,19 @@ class History:
         table = self.summary().to_string(index=False, float_format="{:.4g}".format)
         return "\n".join(filter(None, [printable(repr(self)), table, self.note]))
 
+    def _chances_of_reaching(self) -> Floats:
+        """`[num_nodes, num_states]` The chance of any change to each state, on the branch above a node."""
+        maps, nodes, _, end, _ = self._changes
+        return self._chances(maps, nodes * self.num_states + end, (self.tree.num_nodes, self.num_states))
+
+    def _along(self, pieces: int) -> Floats:
+        """`[num_nodes, pieces, num_states]` Probabilities down each branch, in the trees that have it."""
+        counts = np.zeros((self.tree.num_nodes, pieces, self.num_states))
+        for part, same in zip(self._parts, self._clades, strict=True):
+            np.add.at(counts, same[same >= 0], part.along(pieces)[same >= 0])
+        total = counts.sum(-1, keepdims=True)
+        return np.where(total > 0, counts / total.clip(min=1), self.state_probs.numpy()[:, None])
+
     @cached_property
     def _clades(self) -> list[Ints]:
         """For each part's nodes, the node of `tree` with the same clade, or -1."""

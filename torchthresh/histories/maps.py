@@ -85,6 +85,16 @@ class Maps(NamedTuple):
             np.add.at(steps, (path["map"], since, state), -sign)
         return lineages + steps.cumsum(1)[:, :-1]
 
+    def along(self, pieces: int) -> Floats:
+        """`[num_nodes, pieces, num_states]` The maps with each state, in the middle of equal pieces of each branch."""
+        path, above = self.path, self.states[:, self.tree.parents]
+        steps = np.zeros((self.tree.num_nodes, pieces + 1, self.num_states))
+        steps[:, 0] = np.stack([(above == state).sum(0) for state in range(self.num_states)], axis=-1)
+        first = np.round(path["at"] * pieces).astype(np.int64)
+        np.add.at(steps, (path["node"], first, path["end"]), 1.0)
+        np.add.at(steps, (path["node"], first, path["start"]), -1.0)
+        return steps.cumsum(1)[:, :-1]
+
     def ages_of(self, events: NDArray[np.void]) -> Floats:
         """Times before the highest tip."""
         return self._node_ages()[events["node"]] + (1 - events["at"]) * self.tree.branch_lengths[events["node"]]

@@ -176,7 +176,8 @@ def compare(
     if not isinstance(records, list):
         with collected():
             column = y if isinstance(y, Column) else Column.of(as_trait(cast(Tree, tree), y))
-        table.attrs["left_out"] = choose_models(column.kind, records == "all", rates is not None)[1]
+        custom = rates is not None or column.rates is not None
+        table.attrs["left_out"] = choose_models(column.kind, records == "all", custom)[1]
     return table[columns]
 
 

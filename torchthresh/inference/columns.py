@@ -26,7 +26,8 @@ class Column(NamedTuple):
     names_from: str = ""
     """Where the table names the tips."""
     tip_variance: Tensor | None = None
-    """If any value is the mean of rows that disagree, the squared standard errors."""
+    """Known noise, such as the squared standard errors of values that are the means of several rows."""
+    rates: list[list[int]] | None = None
 
     @classmethod
     def of(cls, y: Tensor) -> "Column":
@@ -43,7 +44,8 @@ class Column(NamedTuple):
     @property
     def options(self) -> dict[str, Any]:
         """The arguments of `fit` that go with `y`."""
-        return {} if self.tip_variance is None else {"tip_variance": self.tip_variance}
+        options = {"tip_variance": self.tip_variance, "rates": self.rates}
+        return {name: value for name, value in options.items() if value is not None}
 
     @property
     def described(self) -> str:

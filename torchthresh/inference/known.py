@@ -38,6 +38,8 @@ def with_tips_below(tree: Tree, nodes: list[Node]) -> Tree:
                 f"{_name(given)!r} is not an inner node. Name two tips, or more, for their common ancestor. A tip's "
                 "own state belongs in the trait."
             )
+    if len(set(names)) < len(names):
+        raise ValueError("The same node is given twice. Give it one state.")
     tips, added = tree.num_tips, len(found)
     parents = np.insert(tree.parents, tips, found) + added
     parents[-1] = -1

@@ -9,18 +9,19 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgba_array
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patches import Patch
 
 from torchthresh.arguments import Placement
 from torchthresh.inference.pairs.ancestors import PairAncestors
 from torchthresh.io.ancestors import node_values, root_note, state_names
-from torchthresh.plot.style import GREY, axis_or_new, literal
-from torchthresh.plot.trees import MOST_NAMED, elbows, node_rows, state_colors
+from torchthresh.plot.canvas import MOST_NAMED, elbows, node_rows
+from torchthresh.plot.marks import certain_states
+from torchthresh.plot.shades import faded
+from torchthresh.plot.style import GREY, Colors, axis_or_new, literal, state_colors
 from torchthresh.tree import Tree
 from torchthresh.tree.clades import tip_ranges
 
-_DOUBT = "#C8C8C8"
 # In units of the tree's height: the gap between the tips and their strip of states, and the strip's width.
 _GAP, _STRIP = 0.015, 0.06
 
@@ -42,6 +43,8 @@ def plot_pair(
     states: Sequence[Sequence[str] | None] = (None, None),
     title: str | None = None,
     ax: Axes | None = None,
+    colors: Sequence[Colors] = (None, None),
+    tip_names: bool | None = None,
 ) -> Axes:
     """Draw a tree twice, tip to tip, with each lineage coloured by one trait's posterior at its lower end.
 
@@ -52,14 +55,17 @@ def plot_pair(
             `plot_tree` takes them.
         first, second: The tips' states, weights or values, to show between the trees.
         names: The two traits' names.
-        states: For each trait, its states' names.
+        states, colors: For each trait, its states' names, and their colours.
+        tip_names: Whether to show them; by default, up to 150. A new page is made large enough for them.
     """
     if isinstance(names, str) or len(names) != 2 or len(states) != 2 or any(isinstance(each, str) for each in states):
         raise ValueError("names and states must each have an entry for both traits, as [['no', 'yes'], None].")
     posteriors, count = _each_trait(posterior), tree.num_tips
-    colors = [_colors(tree, *each) for each in zip(posteriors, (first, second), states, strict=True)]
-    named = count <= MOST_NAMED
-    ax = axis_or_new(ax, (10, min(2.6 + 0.15 * count, 14)))
+    if len(colors) != 2 or any(isinstance(each, str) for each in colors):
+        raise ValueError("colors must have an entry for both traits, as [['grey', 'teal'], None].")
+    shades = [_colors(tree, *each) for each in zip(posteriors, (first, second), states, colors, strict=True)]
+    named = count <= MOST_NAMED if tip_names is None else tip_names
+    ax = axis_or_new(ax, (10, max(min(2.6 + 0.15 * count, 14), min(0.11 * count, 195) if tip_names else 0)))
     box = np.multiply(ax.get_position().size, ax.figure.bbox.size) / ax.figure.dpi * 72
     pitch, rows = box[1] / count, node_rows(tree)
     font_size = min(9.0, 0.95 * pitch)
@@ -71,7 +77,7 @@ def plot_pair(
     lines = elbows(tree, rows, lambda depth, row: np.stack([root - depth / (tree.height or 1.0), row], axis=-1), False)
     strip = np.array([[middle, -0.5], [middle + _STRIP, -0.5], [middle + _STRIP, 0.5], [middle, 0.5]])
     cells = strip + rows[:count, None, None] * [0, 1]
-    for side, name, each in zip((-1, 1), names, colors, strict=True):
+    for side, name, each in zip((-1, 1), names, shades, strict=True):
         mirrored = [line * [side, 1] for line in lines]
         style: dict[str, Any] = {"capstyle": "projecting", "joinstyle": "miter", "rasterized": count > 5000}
         ax.add_collection(LineCollection(mirrored, colors=each.nodes[:-1], linewidths=widths[:-1], **style))
@@ -86,9 +92,10 @@ def plot_pair(
     ax.set_axis_off()
     notes = [
         "Branches fade to grey where the state is in doubt"
-        if any(isinstance(each.key, list) for each in colors)
+        if any(isinstance(each.key, list) for each in shades)
         else "",
         root_note(getattr(posteriors[0], "root", None)),
+        "tip names left out" if tip_names is None and not named else "",
     ]
     note = "; ".join(filter(None, notes))
     ax.annotate(note, (0.5, 0), (0, -10), "axes fraction", "offset points", ha="center", size=8, color="#555555")
@@ -110,7 +117,7 @@ def _each_trait(posterior: Any) -> list[Any]:
     return list(posterior)
 
 
-def _colors(tree: Tree, posterior: Any, y: Any, states: Sequence[str] | None) -> _Colors:
+def _colors(tree: Tree, posterior: Any, y: Any, states: Sequence[str] | None, colors: Colors) -> _Colors:
     if y is not None:
         y = Placement(torch.device("cpu"), None).tips("y", y, tree, rows=True).detach().numpy()
         if len(y) != tree.num_tips:
@@ -122,15 +129,14 @@ def _colors(tree: Tree, posterior: Any, y: Any, states: Sequence[str] | None) ->
         shades = LinearSegmentedColormap.from_list("trait", colormaps["viridis"](np.linspace(0, 0.92, 32)))
         scale = ScalarMappable(Normalize(np.nanmin(values), np.nanmax(values)), shades)
         return _Colors(scale.to_rgba(mean), None if y is None else scale.to_rgba(y), scale)
-    count, probs = probs.shape[1], np.nan_to_num(probs)
-    palette = to_rgba_array(state_colors(count, getattr(posterior, "ordered", True)))
-    certainty = ((count * probs.max(1, keepdims=True) - 1) / (count - 1)).clip(0, 1)
-    nodes = (certainty * palette[probs.argmax(1)] + (1 - certainty) * to_rgba_array(_DOUBT)).clip(0, 1)
-    labels = map(literal, state_names(states, count))
-    key = [Patch(facecolor=color, label=label) for color, label in zip(palette, labels, strict=True)]
+    count = probs.shape[1]
+    labels = state_names(states, count)
+    palette = state_colors(labels, colors)
+    nodes = faded(probs, palette)
+    key = [Patch(facecolor=color, label=literal(label)) for color, label in zip(palette, labels, strict=True)]
     if y is None:
         return _Colors(nodes, None, key)
-    index = np.where((y > 0).sum(1) == 1, y.argmax(1), np.nan) if y.ndim == 2 else y
+    index = certain_states(y)
     if not np.isin(index[~np.isnan(index)], range(count)).all():
         raise ValueError(f"A trait has states other than the posterior's {count}. Are first and second swapped?")
     if np.isnan(index).any():

@@ -1,17 +1,17 @@
 """`torchthresh ancestral`"""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Ancestral
-from torchthresh.cli.display import show, show_fit, show_frame
-from torchthresh.cli.fits import fit_trait
+from torchthresh.cli.commands.reconstruction import Reconstruction, reconstruct
+from torchthresh.cli.display import show, show_frame
+from torchthresh.cli.each import EachTrait, usual_output
 from torchthresh.cli.inputs import Inputs
-from torchthresh.cli.outputs import Outputs, named_after
 from torchthresh.inference.models import MarkovModel, Model, UnorderedModel, model_named
 from torchthresh.io.ancestors import ancestral_table, to_nexus
-from torchthresh.io.output import write_atomically
 from torchthresh.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -28,55 +28,86 @@ def run(arguments: Ancestral) -> None:
     model = model_named(arguments.model)
     _check_options(arguments, model)
     if not arguments.json:  # With --json, nothing is written unless it is asked for.
-        output = arguments.output or named_after(inputs.trait_names[0], "_ancestral.csv")
+        output = usual_output(arguments, inputs, "_ancestral.csv")
         arguments = replace(arguments, output=output, figure=arguments.figure or output.with_suffix(".png"))
-    outputs = Outputs(arguments, figure=arguments.figure, densities=arguments.densities, nexus=arguments.nexus)
-    tree = inputs.trees[0]
-    nodes = {"root": tree.num_nodes - 1}
-    for clade in arguments.clades or ():
-        nodes[clade] = tree.mrca(name.strip() for name in clade.split(","))
+    files = {option: getattr(arguments, option) for option in ("figure", "densities", "liability", "nexus")}
+    each = EachTrait(arguments, inputs, **files)
+    if arguments.densities and len(inputs.trees) > 1:
+        raise ValueError("--densities is for one tree. Leave out --all-trees and --burnin.")
+    clades = {clade: inputs.tips(clade) for clade in arguments.clades or ()}
+    for tips in clades.values():
+        inputs.trees[0].mrca(tips)
+    style = figures.tree_style(arguments, inputs)
+    each.run(partial(_one_trait, arguments, inputs, model, each, clades, style), "nodes")
+    if arguments.figure:
+        figures.say_if_unnamed(arguments, inputs.trees[0].num_tips)
 
-    found, column, result = fit_trait(arguments, inputs, model, root=arguments.root)
+
+def _one_trait(
+    arguments: Ancestral,
+    inputs: Inputs,
+    model: Model,
+    each: EachTrait,
+    clades: dict[str, list[str]],
+    style: dict[str, Any],
+    name: str,
+) -> "tuple[dict[str, Any], pd.DataFrame]":
+    asked = "fitted" if arguments.fixed_root else "integrated"
+    found = reconstruct(arguments, inputs, name, model, lambda fit: fit.ancestral(asked))
     with progress_bar("Ancestral states", None):
-        posterior = found.ancestral("fitted" if arguments.fixed_root else "integrated")
-        table = ancestral_table(tree, posterior, column.states)
-    root = result["root"] = getattr(posterior, "root", None)
+        table = ancestral_table(found.tree, found.posterior, found.column.states)
+    nodes = {"root": found.tree.num_nodes - 1} | {clade: found.tree.mrca(tips) for clade, tips in clades.items()}
+    root = getattr(found.posterior, "root", None)
     if not arguments.json:
-        show_fit(found)
         show()
         _show_ancestors(table, nodes)
         if root is not None:
             show(_ROOTS[root])
         show()
-    outputs.deliver_table(result, "nodes", table)
-    if arguments.nexus:
-        write_atomically(arguments.nexus, to_nexus(tree, table))
-        outputs.wrote(arguments.nexus)
-    if arguments.figure:
-        style = {"states": column.states, "color": arguments.color, "layout": arguments.layout}
-        figures.save(
-            figures.plotting().plot_tree(tree, posterior, column.y, title=result["trait"], **style), arguments.figure
-        )
-        outputs.wrote(arguments.figure)
-    if arguments.densities:
-        thresholds = found.params.get("thresholds", [0.0]) if model.discrete else []
-        figures.save(figures.plotting().plot_densities(posterior, nodes, thresholds), arguments.densities)
-        outputs.wrote(arguments.densities)
+    if path := each.file("nexus", name):
+        each.outputs.save_text(path, to_nexus(found.tree, table))
+    _draw(arguments, found, each, name, nodes, style)
+    return found.result | {"root": root}, table
+
+
+def _draw(
+    arguments: Ancestral,
+    found: Reconstruction,
+    each: EachTrait,
+    name: str,
+    nodes: dict[str, int],
+    style: dict[str, Any],
+) -> None:
+    if not (arguments.figure or arguments.densities or arguments.liability):
+        return
+    plot, states = figures.plotting(), figures.state_style(arguments, found.column.states)
+    tree, posterior, own = found.tree, found.posterior, {"color": arguments.color, "nodes": arguments.nodes}
+    drawings = {
+        "figure": partial(plot.plot_tree, tree, posterior, found.column.y, title=name, **own, **style),
+        "densities": partial(plot.plot_densities, posterior, nodes, found.thresholds),
+        "liability": partial(plot.plot_liability, tree, posterior, found.thresholds, axis=arguments.axis, title=name),
+    }
+    for option, draw in drawings.items():
+        if path := each.file(option, name):
+            figures.save(draw(**states), path)
+            each.outputs.wrote(path)
 
 
 def _check_options(arguments: Ancestral, model: Model) -> None:
-    if arguments.color not in (None, "classes", "probability", "mean"):
-        raise ValueError(f"--color must be classes or probability or mean, not {arguments.color!r}.")
-    if arguments.layout not in (None, "rectangular", "fan"):
-        raise ValueError(f"--layout must be rectangular or fan, not {arguments.layout!r}.")
-    if isinstance(model, MarkovModel) and (arguments.densities or arguments.color == "mean"):
-        raise ValueError(f"Model {model.name} has no liability, so --densities and --color mean do not apply.")
-    if isinstance(model, UnorderedModel) and (arguments.densities or arguments.color not in (None, "probability")):
-        raise ValueError(f"Model {model.name} has no single liability, so --densities and --color do not apply.")
+    figures.check_choice("--color", arguments.color, "classes", "probability", "mean", "along", "hidden", "none")
+    figures.check_choice("--nodes", arguments.nodes, "pies", "bars")
+    of_liability = arguments.densities or arguments.liability or arguments.color == "mean"
+    if isinstance(model, MarkovModel | UnorderedModel) and of_liability:
+        lack = "no liability" if isinstance(model, MarkovModel) else "no single liability"
+        raise ValueError(f"Model {model.name} has {lack}, so --densities, --liability and --color mean do not apply.")
+    if isinstance(model, UnorderedModel) and arguments.color == "classes":
+        raise ValueError(f"Under {model.name} no state is above another, so --color classes does not apply.")
+    if arguments.color == "hidden" and not (isinstance(model, MarkovModel) and len(model.seen_as(2)) > 2):
+        raise ValueError(f"Model {model.name} has no hidden states, so --color hidden does not apply.")
     if isinstance(model, MarkovModel) and arguments.fixed_root:
         raise ValueError(f"Model {model.name} fits no root, so --fixed-root does not apply. --root sets its prior.")
-    if not model.discrete and arguments.color not in (None, "mean"):
-        raise ValueError(f"Model {model.name} has no states, so --color must be mean.")
+    if not model.discrete and (arguments.nodes or arguments.color not in (None, "mean", "along", "none")):
+        raise ValueError(f"Model {model.name} has no states, so --color must be mean, along or none, with no --nodes.")
 
 
 def _show_ancestors(table: "pd.DataFrame", nodes: dict[str, int]) -> None:

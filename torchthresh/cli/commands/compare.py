@@ -1,24 +1,33 @@
 """`torchthresh compare`"""
 
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from torchthresh.cli.arguments import Compare
-from torchthresh.cli.display import show, show_frame
-from torchthresh.cli.fits import check_none_lost, fit_many, show_trait, wants_many
+from torchthresh.cli.display import say, show, show_frame
+from torchthresh.cli.fits import about_trait, check_none_lost, fit_many, show_trait, wants_many
 from torchthresh.cli.inputs import Inputs
-from torchthresh.cli.outputs import Outputs
+from torchthresh.cli.outputs import Outputs, records
 from torchthresh.inference.api import compare
+from torchthresh.inference.columns import Column, Models
 from torchthresh.inference.models import model_named
+from torchthresh.inference.models.choices import NOT_DEFAULT, choose_models
+from torchthresh.inference.reports.trees import compare_summary
 from torchthresh.progress import progress_bar
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def run(arguments: Compare) -> None:
-    inputs = Inputs(arguments, arguments.trait)
-    names = [name.strip() for given in arguments.models or () for name in given.split(",")]
-    models = [model_named(name) for name in names]
-    rank = partial(compare, models=names or None, root=arguments.root)
+    inputs = Inputs(arguments, arguments.trait, arguments.covariates)
+    models = _models(arguments)
+    names = models if models is None or isinstance(models, str) else [model.name for model in models]
+    rank = partial(compare, models=names, covariates=inputs.covariates(), root=arguments.root)
+    if arguments.summary and len(inputs.trees) == 1:
+        raise ValueError("--summary is for a sample of trees. Add --all-trees or --burnin, or use --output.")
     if wants_many(arguments, inputs):
-        return fit_many(arguments, inputs, models, rank)
+        return fit_many(arguments, inputs, models, rank, partial(_conclude, arguments, models))
 
     outputs = Outputs(arguments)
     name = inputs.trait_names[0]
@@ -29,5 +38,50 @@ def run(arguments: Compare) -> None:
     if not arguments.json:
         show()
         show_frame(table.assign(best=table["delta_aic"] == 0))
-    outputs.deliver_table({"trait": name, "states": column.states, "names_from": column.names_from}, "models", table)
+    result = about_trait(name, column) | _conclude(arguments, models, table, [column], outputs)
+    outputs.deliver_table(result, "models", table)
     check_none_lost(table, None)
+
+
+def _models(arguments: Compare) -> Models:
+    names = [name.strip() for given in arguments.models or () for name in given.split(",")]
+    if "all" in names:
+        if len(names) > 1:
+            raise ValueError("--models takes all, or a list of names, but not both.")
+        return "all"
+    if names and arguments.rates:
+        names.append("mk-custom")
+    return [model_named(name) for name in dict.fromkeys(names)] or None
+
+
+def _conclude(
+    arguments: Compare, models: Models, table: "pd.DataFrame", columns: list[Column], outputs: Outputs
+) -> dict[str, Any]:
+    """What was left out, and over a sample of trees the summary."""
+    result: dict[str, Any] = {}
+    if not isinstance(models, list):
+        kinds = dict.fromkeys(column.kind for column in columns)
+        each = [choose_models(kind, models == "all", bool(arguments.rates))[1] for kind in kinds]
+        result["left_out"] = {name: reason for reasons in each for name, reason in reasons.items()}
+        if not arguments.json:
+            _show_left_out(result["left_out"], for_some=len(each) > 1)
+    without = [name for name in table["model"].unique() if "tip_variance" not in model_named(name).options]
+    if without and (arguments.std_error or arguments.tip_variance):
+        say(f"These take no noise at the tips, and were fitted without it: {', '.join(without)}.")
+    if "tree" in table and table["tree"].nunique() > 1:
+        summary = compare_summary(table)
+        result["summary"] = records(summary)
+        if not arguments.json:
+            show(f"\nOver {table['tree'].nunique():,} trees: the mean weight and median delta_aic, with 95% ranges.")
+            show_frame(summary.round(3))
+        if arguments.summary:
+            outputs.save_table(arguments.summary, summary)
+    return result
+
+
+def _show_left_out(reasons: dict[str, str], for_some: bool) -> None:
+    if reasons:
+        show("\nLeft out, for one trait or more:" if for_some else "\nLeft out:")
+    for reason in sorted(set(reasons.values()), key=lambda each: (each != NOT_DEFAULT, each)):
+        remedy = "; --models all adds them" if reason == NOT_DEFAULT else ""
+        show(f"  {', '.join(name for name in reasons if reasons[name] == reason)} ({reason}{remedy})")

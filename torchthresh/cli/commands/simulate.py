@@ -4,6 +4,7 @@ from pathlib import Path
 
 from torchthresh.cli.arguments import Simulate
 from torchthresh.cli.display import say, show_file
+from torchthresh.cli.evidence import rate_pattern
 from torchthresh.cli.machine import set_up
 from torchthresh.cli.mending import mended_trees
 from torchthresh.cli.outputs import check_files
@@ -28,7 +29,10 @@ def run(arguments: Simulate) -> None:
         tree = mended_trees(arguments, arguments.tree)[0]
 
     given = dict(_setting(text) for text in arguments.parameters or ())
-    distribution, values = model_at(tree, arguments.model, given, arguments.num_states, device)
+    if arguments.rates and arguments.model != "mk-custom":
+        raise ValueError(f"--rates must go with the model 'mk-custom', not {arguments.model!r}.")
+    rates = rate_pattern(arguments.rates, list(map(str, range(arguments.num_states)))) if arguments.rates else None
+    distribution, values = model_at(tree, arguments.model, given, arguments.num_states, device, rates)
     draws = distribution.sample((arguments.num_traits,)).T.cpu()
     header = ["species", *(f"simulated_{number + 1}" for number in range(arguments.num_traits))]
     rows = (draws.long() if model_named(arguments.model).discrete else draws).tolist()

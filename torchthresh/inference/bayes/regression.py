@@ -1,97 +1,25 @@
 """Bayesian phylogenetic probit regression, ready to run."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
-from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 from torch.distributions import Distribution, biject_to
 from torch.distributions.transforms import identity_transform
 
-from torchthresh.distributions import PhyloThreshold
+from torchthresh.arguments import check_count
 from torchthresh.inference.bayes import samplers
+from torchthresh.inference.bayes.posterior import RegressionPosterior
 from torchthresh.inference.bayes.probit import ProbitRegression
-from torchthresh.inference.bayes.summaries import AveragedAncestors, averaged, to_arviz
 from torchthresh.inference.identical import identical_tips, ways_with_noise
+from torchthresh.inference.reports.trees import check_sample
 from torchthresh.messages import FitWarning, collected, listed, warn
 from torchthresh.progress import progress_bar
-from torchthresh.solvers.predictor import Predictor, PredictorSolver
 from torchthresh.tree import Tree
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_WORST_K, _LEAST_EFFICIENCY, _WORST_R_HAT = 0.7, 0.1, 1.05
-
-
-@dataclass(frozen=True, eq=False)
-class RegressionPosterior:
-    """What `regress` returns. Printing it shows the priors and the summary.
-
-    Attributes:
-        samples: `[chains, draws]` for each parameter, named as in `fit`.
-        method: "nuts" or "importance": the one that made the samples.
-        pareto_k: The diagnostic of the importance weights, if they were tried.
-    """
-
-    model: ProbitRegression = field(repr=False)
-    samples: dict[str, Tensor] = field(repr=False)
-    method: str
-    divergences: int
-    pareto_k: float | None
-    _sites: dict[str, Tensor] = field(repr=False)
-    _effective_size: float | None = field(repr=False)
-
-    def __str__(self) -> str:
-        priors = "".join(f"  {name} ~ {prior}\n" for name, prior in self.priors.items())
-        return (
-            f"Priors:\n{priors}Posterior, by {self.method}:\n{self.summary().to_string(float_format='{:.4g}'.format)}"
-        )
-
-    @property
-    def priors(self) -> dict[str, str]:
-        return self.model.describe_priors()
-
-    def summary(self, level: float = 0.95) -> "pd.DataFrame":
-        """By parameter: `mean`, `sd`, the central interval's `lower` and `upper`, `ess`, and `r_hat` under NUTS."""
-        import pandas as pd
-
-        rows = {}
-        for name, draws in self.samples.items():
-            draws = draws.cpu()
-            ends = draws.quantile(draws.new_tensor([(1 - level) / 2, (1 + level) / 2])).tolist()
-            mixing = (
-                (self._effective_size, math.nan)
-                if self._effective_size
-                else (float(effective_sample_size(draws)), float(split_gelman_rubin(draws)))
-            )
-            rows[name] = [float(draws.mean()), float(draws.std()), *ends, *mixing]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "lower", "upper", "ess", "r_hat"])
-
-    def distribution(self) -> PhyloThreshold:
-        """The trait's distribution at every draw, with batch shape `[chains, draws]`."""
-        return self.model.distribution(self._sites)
-
-    @torch.no_grad()
-    def ancestral(self, draws: int = 200) -> AveragedAncestors:
-        """Ancestral liabilities and states, and predictions for missing tips, averaged over about this many draws.
-
-        They include the covariates' linear predictor, which is carried to the ancestors as a Brownian motion.
-        """
-        stride, data = max(1, self._sites["intercept"].numel() // draws), self.model._data
-        sites = {name: site.flatten()[::stride] for name, site in self._sites.items()}
-        posterior = data.ancestral(self.model.distribution(sites))
-        if data.slopes:
-            posterior._by(PredictorSolver(posterior._solver, Predictor.of(data.tree, data.linear_predictor(sites))))
-        return averaged(posterior)
-
-    def to_arviz(self) -> Any:
-        """With each tip's leave-one-out log probability as the pointwise log-likelihood."""
-        return to_arviz(self.samples, self.distribution(), self.model._data.y)
+_WORST_R_HAT, _FEWEST_FOR_A_TREE = 1.05, 100
 
 
 class _Unconstrained:
@@ -141,7 +69,7 @@ class _Unconstrained:
 
 
 def regress(
-    tree: Tree,
+    tree: Tree | Sequence[Tree],
     y: Any,
     covariates: Any = None,
     *,
@@ -159,6 +87,8 @@ def regress(
     """Sample the posterior of `ProbitRegression`, which describes the model and its first arguments.
 
     Args:
+        tree: A tree, or a list of trees with their tips in one order. Every tree then counts equally, and gets one
+            chain with its share of all the draws, or at least 100.
         method: "nuts"; or "importance", which is many times faster, and falls back to NUTS if its diagnostic fails.
         num_samples: Draws for each chain.
         init: Where NUTS starts, for any of the sites. By default, near the mode.
@@ -167,59 +97,55 @@ def regress(
     if method not in ("nuts", "importance"):
         raise ValueError(f"method must be 'nuts' or 'importance', not {method!r}.")
     for name, value, least in ("num_samples", num_samples, 25), ("warmup", warmup, 0), ("num_chains", num_chains, 1):
-        if not (isinstance(value, Integral) and value >= least):
-            raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    model = ProbitRegression(tree, y, covariates, residual=residual, tip_variance=tip_variance, priors=priors)
-    density, device = _Unconstrained(model), model._data.y.device
-    with torch.random.fork_rng([] if device.type == "cpu" else [device], enabled=seed is not None), collected():
+        check_count(name, value, least)
+    several = isinstance(tree, list | tuple)
+    trees: list[Any] = check_sample(tree) if several else [tree]
+    options: dict[str, Any] = {"residual": residual, "tip_variance": tip_variance, "priors": priors}
+    models = [ProbitRegression(trees[0], y, covariates, **options)]
+    with collected():  # The first has given any warning about the data.
+        models += [ProbitRegression(each, y, covariates, **options) for each in trees[1:]]
+    if len(trees) > 1:
+        num_samples, num_chains = max(_FEWEST_FOR_A_TREE, math.ceil(num_chains * num_samples / len(trees))), 1
+    plan, device = samplers.Plan(method, num_samples, warmup, num_chains), models[0]._data.y.device
+    with (
+        torch.random.fork_rng([] if device.type == "cpu" else [device], enabled=seed is not None),
+        progress_bar("Sampling", len(trees), progress) as tick,
+    ):
         if seed is not None:
             torch.manual_seed(seed)
-        try:
-            laplace = samplers.Laplace.of(density, model._data.y.new_zeros(len(model.priors)))
-        except ValueError as error:
-            raise ValueError(identical_tips(model._data, True, ways_with_noise(not residual)) or str(error)) from None
-        weighted, divergences = None, 0
-        if method == "importance":
-            with progress_bar("Weighting draws", num_chains * num_samples, progress) as tick:
-                weighted = samplers.importance(density, laplace, num_chains * num_samples, tick)
-        trusted = (
-            weighted is not None
-            and weighted.pareto_k <= _WORST_K
-            and weighted.effective_size >= _LEAST_EFFICIENCY * len(weighted.weights)
-        )
-        if weighted is not None and trusted:
-            points = weighted.resampled()[None]
-        else:
-            start = None if init is None else density.point(init, laplace.mode)
-            with progress_bar("Sampling", num_chains * (warmup + num_samples), progress) as tick:
-                chains = [samplers.nuts(density, laplace, start, warmup, num_samples, tick) for _ in range(num_chains)]
-            points = torch.stack([draws for draws, _ in chains])
-            divergences = sum(count for _, count in chains)
-    sites, pareto_k = density.sites(points), None if weighted is None else weighted.pareto_k
-    size = weighted.effective_size if weighted is not None and trusted else None
-    posterior = RegressionPosterior(
-        model, model.parameters(sites), "importance" if trusted else "nuts", divergences, pareto_k, sites, size
-    )
-    _review(posterior, density, points)
+        parts = [_sample(model, plan, init, tick) for model in models]
+    posterior = RegressionPosterior._pooled(parts) if several else parts[0]
+    _review(posterior)
     return posterior
 
 
-def _review(posterior: RegressionPosterior, density: Callable[[Tensor], Tensor], points: Tensor) -> None:
-    """Warnings were held back while the sampler roamed. Those that hold where the draws are must be heard."""
-    with torch.no_grad():
-        density(points.flatten(0, 1)[:: max(1, points.shape[0] * points.shape[1] // 8)])
+def _sample(
+    model: ProbitRegression, plan: samplers.Plan, init: Mapping[str, float] | None, tick: samplers.Tick
+) -> RegressionPosterior:
+    density = _Unconstrained(model)
+    with collected():
+        try:
+            laplace = samplers.Laplace.of(density, model._data.y.new_zeros(len(model.priors)))
+        except ValueError as error:
+            ways = ways_with_noise("heritability" not in model.priors)
+            raise ValueError(identical_tips(model._data, True, ways) or str(error)) from None
+    drawn = samplers.draw(density, laplace, plan, None if init is None else density.point(init, laplace.mode), tick)
+    sites = density.sites(drawn.points)
+    return RegressionPosterior(
+        model, model.parameters(sites), drawn.method, drawn.divergences, drawn.pareto_k, sites, drawn.effective_size
+    )
+
+
+def _review(posterior: RegressionPosterior) -> None:
     if posterior.method != "nuts":
         return
     if posterior.pareto_k is not None:
+        where = " on some trees" if posterior.by_tree else ""
         warn(
-            f"The importance weights were too uneven (Pareto k {posterior.pareto_k:.2f}), so NUTS was used instead.",
+            f"The importance weights were too uneven{where} (Pareto k {posterior.pareto_k:.2f}), so NUTS was used "
+            "instead.",
             FitWarning,
         )
-    if posterior.divergences:
-        warn(
-            f"NUTS had {posterior.divergences} divergent steps, so the draws may be biased. "
-            "Try more warmup or tighter priors.",
-            FitWarning,
-        )
-    if unmixed := [name for name, draws in posterior.samples.items() if not split_gelman_rubin(draws) < _WORST_R_HAT]:
+    samplers.warn_of_divergences(posterior.divergences)
+    if unmixed := [name for name in posterior.samples if not posterior._mixing(name)[1] < _WORST_R_HAT]:
         warn(f"R-hat is above {_WORST_R_HAT} for {listed(unmixed)}. Draw more samples.", FitWarning)

@@ -11,13 +11,15 @@ from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
 from torchthresh.inference.ml.optimise import Search
+from torchthresh.messages import FitWarning, collected, warn
 
 LogDensity = Callable[[Tensor], Tensor]
 """From `[..., coordinates]` to `[...]`."""
-Tick = Callable[[int], None]
+Tick = Callable[[float], None]
 
 _DEGREES = 7.0
 _BATCH = 64
+_WORST_K, _LEAST_EFFICIENCY = 0.7, 0.1
 
 
 class Laplace(NamedTuple):
@@ -58,6 +60,60 @@ class Weighted(NamedTuple):
         ) / count
         chosen = torch.searchsorted(self.weights.cumsum(0), places).clamp(max=count - 1)
         return self.points[chosen[torch.randperm(count, device=chosen.device)]]
+
+
+class Plan(NamedTuple):
+    method: str
+    num_samples: int
+    warmup: int
+    num_chains: int
+
+
+class Drawn(NamedTuple):
+    points: Tensor
+    """`[chains, draws, coordinates]`"""
+    method: str
+    divergences: int
+    pareto_k: float | None
+    effective_size: float | None
+
+
+def draw(log_density: LogDensity, laplace: Laplace, plan: Plan, start: Tensor | None, tick: Tick) -> Drawn:
+    """By importance sampling if the plan asks for that and its weights can be trusted, and else by NUTS.
+
+    `tick` is given shares of the whole.
+    """
+    with collected():
+        drawn = _by_plan(log_density, laplace, plan, start, tick)
+    # Warnings were held back while the sampler roamed. Those that hold where the draws are must be heard.
+    points = drawn.points.flatten(0, 1)
+    with torch.no_grad():
+        log_density(points[:: max(1, len(points) // 8)])
+    return drawn
+
+
+def warn_of_divergences(count: int) -> None:
+    if count:
+        warn(
+            f"NUTS had {count} divergent steps, so the draws may be biased. Try more warmup or tighter priors.",
+            FitWarning,
+        )
+
+
+def _by_plan(log_density: LogDensity, laplace: Laplace, plan: Plan, start: Tensor | None, tick: Tick) -> Drawn:
+    count, pareto_k = plan.num_chains * plan.num_samples, None
+    if plan.method == "importance":
+        weighted = importance(log_density, laplace, count, lambda done: tick(done / count))
+        pareto_k = weighted.pareto_k
+        if pareto_k <= _WORST_K and weighted.effective_size >= _LEAST_EFFICIENCY * count:
+            return Drawn(weighted.resampled()[None], "importance", 0, pareto_k, weighted.effective_size)
+        tick(-1.0)
+    steps = plan.num_chains * (plan.warmup + plan.num_samples)
+    chains = [
+        nuts(log_density, laplace, start, plan.warmup, plan.num_samples, lambda done: tick(done / steps))
+        for _ in range(plan.num_chains)
+    ]
+    return Drawn(torch.stack([draws for draws, _ in chains]), "nuts", sum(each for _, each in chains), pareto_k, None)
 
 
 @torch.no_grad()

@@ -15,7 +15,7 @@ from torchthresh.distributions import PhyloNormal, PhyloThreshold, PhyloTrait
 from torchthresh.inference.ml.liability import LiabilityFamily
 from torchthresh.inference.models import DiffusionModel
 from torchthresh.inference.models.diffusions import Motion
-from torchthresh.inference.models.record import Parameter, Values
+from torchthresh.inference.models.record import End, Parameter, Values
 from torchthresh.inference.reports.predictions import state_probabilities
 from torchthresh.observations import GaussianError
 from torchthresh.pruning.methods import Spectral
@@ -39,8 +39,8 @@ class Diffusion(LiabilityFamily):
         data, motion = self.data, self.model.motion
         found = motion.parameters(data.tree.height)
         if self.residual:
-            ends, nulls = (1e-6, 1.0), ((0.0, "no signal"), (1.0, "no noise"))
-            found.append(Parameter("heritability", lambda u, _: u, (1.0, 0.3, 0.8), ends, ends, nulls=nulls))
+            shares, ends = (1e-6, 1.0), (End(0.0, "no signal", 1e-6), End(1.0, "no noise", 1.0))
+            found.append(Parameter("heritability", lambda u, _: u, (1.0, 0.3, 0.8), shares, shares, ends=ends))
         seen = data.y[data.observed]
         middle, spread = (0.0, math.nan) if self.model.discrete else (float(seen.mean()), float(seen.std()))
 

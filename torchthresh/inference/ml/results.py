@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from torchthresh.arguments import check_level
+from torchthresh.arguments import check_count, check_level
 from torchthresh.inference.data import Data
 from torchthresh.inference.ml.costly import CostlyFamily
 from torchthresh.inference.ml.family import Family
@@ -16,9 +16,9 @@ from torchthresh.inference.ml.frugal import crossing
 from torchthresh.inference.ml.liability import LiabilityFamily
 from torchthresh.inference.ml.markov import Markov
 from torchthresh.inference.models.record import Values
-from torchthresh.inference.reports.boundaries import boundary_test
+from torchthresh.inference.reports.boundaries import Test, boundary_tests
 from torchthresh.inference.reports.checks import check
-from torchthresh.inference.reports.predictions import new_design, prediction_table, with_intervals
+from torchthresh.inference.reports.predictions import Predicting, with_intervals
 from torchthresh.inference.reports.saving import fit_text
 from torchthresh.io.ancestors import state_names
 from torchthresh.io.output import write_atomically
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Predicting):
     """What `fit` and `fit_pair` return.
 
     Attributes:
@@ -136,20 +136,6 @@ class Fit:
             raise ValueError(f"root must be 'fitted' or 'integrated', not {root!r}.")
         return self._family.ancestral(self._values(), root)
 
-    def predict(
-        self, covariates: Any = None, *, level: float = 0.95, states: Sequence[str] | None = None
-    ) -> "pd.DataFrame":
-        """A row for each new set of covariates: `prob_`, `lower_` and `upper_` for each state, by the delta method.
-
-        It is for a species at the tree's height that shares only the root with the others. For one that is on the tree,
-        leave its trait missing and use `ancestral`. A continuous trait has its `mean`, `lower` and `upper`.
-
-        Args:
-            covariates: A dict or a table, with a column or one value for each of the fit's. For `correlate`, "x".
-        """
-        design, index = new_design(self._predictors, covariates)
-        return prediction_table(self._predict(design, level), index, states or self.states, self._discrete)
-
     def check(self, num_simulations: int = 1000, *, states: Sequence[str] | None = None) -> "pd.DataFrame":
         """Set statistics of the data against those of traits simulated from the fit. It follows `torch.manual_seed`.
 
@@ -215,20 +201,30 @@ class Fit:
         label = "term" if rows and not self._family.data.terms else "covariate"
         return pd.DataFrame(rows, columns=[label, "statistic", "df", "p_value"]).set_index(label)
 
-    def signal_tests(self) -> "pd.DataFrame":
-        """Likelihood-ratio tests for `lambda`, `heritability`, `alpha`, `beta` and `jump_share`, where the model has them.
+    def signal_tests(self, num_simulations: int = 0) -> "pd.DataFrame":
+        """Likelihood-ratio tests for the model's `lambda`, `heritability`, `alpha`, `beta` or `jump_share`.
 
         Each row holds a `parameter` at a `null` value, which has a `meaning`. Those values are ends of a range, and
-        `p_value` allows for that.
+        `p_value` allows for that. `method` says how: by "half chi-squared"; or by an "upper bound", which is safe but
+        may miss a real effect.
+
+        Args:
+            num_simulations: If above 0, p-values come instead from refitting at most this many traits that are
+                simulated under each null. It follows `torch.manual_seed`.
         """
         import pandas as pd
 
-        rows = []
-        for each in self._family.parameters:
-            for null, meaning in each.nulls:
-                statistic, p_value = boundary_test(self._family, self._point, self.log_likelihood, each, null)
-                rows.append((each.name, null, meaning, statistic, p_value))
-        return pd.DataFrame(rows, columns=["parameter", "null", "meaning", "statistic", "p_value"])
+        check_count("num_simulations", num_simulations, 0)
+        tests = boundary_tests(self._family, self._point, self.log_likelihood, num_simulations)
+        return pd.DataFrame(tests, columns=Test._fields)
+
+    def _notes(self, states: Sequence[str] | None) -> dict[str, str]:
+        """For each parameter, the states that it is about, and whether it is on a bound."""
+        labels = self._family.labels(states or self.states)
+        return {
+            name: "; ".join(filter(None, [labels.get(name), "on a bound" if name in self.on_bound else None]))
+            for name in self.estimates()
+        }
 
     def _values(self) -> Values:
         return self._family.values(self._family.data.y.new_tensor(self._point))

@@ -7,14 +7,14 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from torchthresh.inference.models.record import Model, Parameter, Values
+from torchthresh.inference.models.record import End, Model, Parameter, Values
 
 if TYPE_CHECKING:
     from torch import Tensor
 
     from torchthresh.processes import Process
 
-BROWNIAN_AT_0 = ((0.0, "Brownian motion"),)
+BROWNIAN = "Brownian motion"
 
 
 class Motion:
@@ -52,9 +52,9 @@ class Pulled(Motion):
 
     def parameters(self, height: float) -> list[Parameter]:
         starts, bounds = (0.0, 0.7, 4.0, 2.5, 1.5), (0, math.log1p(1e3))
-        return [
-            Parameter("alpha", lambda u, _: u.expm1() / height, starts, bounds, (0, 1e3 / height), nulls=BROWNIAN_AT_0)
-        ]
+        # Fitting the root biases alpha upwards. At worst, on a ladder, the statistic is Dickey and Fuller's.
+        ends = (End(0.0, BROWNIAN, 0.0, bounding_df=3),)
+        return [Parameter("alpha", lambda u, _: u.expm1() / height, starts, bounds, (0, 1e3 / height), ends=ends)]
 
     def growth(self, values: Values, height: float) -> "Tensor":
         from torchthresh.processes.gaussian import mean_growth
@@ -70,9 +70,8 @@ class Pulled(Motion):
 class Slowing(Motion):
     def parameters(self, height: float) -> list[Parameter]:
         starts, lowest = (0.0, -6.0, -3.5, -1.5), math.log(1e-5)
-        return [
-            Parameter("beta", lambda u, _: u / height, starts, (lowest, 0), (lowest / height, 0), nulls=BROWNIAN_AT_0)
-        ]
+        ends = (End(0.0, BROWNIAN, 0.0),)
+        return [Parameter("beta", lambda u, _: u / height, starts, (lowest, 0), (lowest / height, 0), ends=ends)]
 
     def growth(self, values: Values, height: float) -> "Tensor":
         from torchthresh.processes.gaussian import mean_growth
@@ -89,8 +88,8 @@ class Pagel(Motion):
     takes_residual = False
 
     def parameters(self, height: float) -> list[Parameter]:
-        nulls = (0.0, "no signal"), (1.0, "Brownian motion")
-        return [Parameter("lambda", lambda u, _: u, (1.0, 0.0, 0.3, 0.9, 0.6), (0, 1), (0, 1), nulls=nulls)]
+        ends = End(0.0, "no signal", 0.0), End(1.0, BROWNIAN, 1.0)
+        return [Parameter("lambda", lambda u, _: u, (1.0, 0.0, 0.3, 0.9, 0.6), (0, 1), (0, 1), ends=ends)]
 
     def process(self, values: Values, rate: "Tensor | float") -> "Process":
         from torchthresh.processes import PagelLambda
@@ -105,8 +104,9 @@ class Jumping(Motion):
     def parameters(self, height: float) -> list[Parameter]:
         shares, fewest, most = (1e-6, 0.95), 0.05, 200
         bounds, limits = (math.log(fewest), math.log(most)), (fewest / height, most / height)
+        ends = (End(0.0, BROWNIAN, 0.0, bounding_df=2),)  # With no jumps, their rate means nothing.
         return [
-            Parameter("jump_share", lambda u, _: u, (1e-6, 0.8, 0.4), shares, shares, nulls=BROWNIAN_AT_0),
+            Parameter("jump_share", lambda u, _: u, (1e-6, 0.8, 0.4), shares, shares, ends=ends),
             Parameter("jump_rate", lambda u, _: u.exp() / height, (0.0, 2.5), bounds, limits),
         ]
 

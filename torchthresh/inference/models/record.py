@@ -11,6 +11,21 @@ if TYPE_CHECKING:
 Values = dict[str, "Tensor"]
 
 
+class End(NamedTuple):
+    """An end of a parameter's range that is worth testing."""
+
+    value: float
+    meaning: str
+    held: float
+    """The nearest value at which the likelihood can be computed."""
+    bounding_df: int = 0
+    """If half a chi-squared is not the statistic's law, the degrees of freedom of one whose tail lies above it."""
+
+    @property
+    def no_signal(self) -> bool:
+        return self.meaning == "no signal"
+
+
 class Parameter(NamedTuple):
     name: str
     value: Callable[["Tensor", Values], "Tensor"]
@@ -24,8 +39,7 @@ class Parameter(NamedTuple):
     extremes: tuple[float, float] | None = None
     """The ends of its true range, if the likelihood cannot be computed so far. An interval that passes a limit ends
     there."""
-    nulls: tuple[tuple[float, str], ...] = ()
-    """Ends of its range that are worth testing, each with its meaning."""
+    ends: tuple[End, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """How often a trait has changed, which is the real sample size of a correlation."""
 
-
 from torchthresh.inference.data import Data
 from torchthresh.inference.reports.statistics import parsimony
 from torchthresh.messages import FitWarning, counted, warn

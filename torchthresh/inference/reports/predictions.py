@@ -15,6 +15,38 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+class Predicting:
+    """A result that can say what its covariates do."""
+
+    def predict(
+        self, covariates: Any = None, *, level: float = 0.95, states: Sequence[str] | None = None
+    ) -> "pd.DataFrame":
+        """A row for each new set of covariates, with `prob_`, `lower_` and `upper_` for each state.
+
+        It is for a species at the tree's height that shares only the root with the others. For one that is on the tree,
+        leave its trait missing and use `ancestral`. A continuous trait has its `mean`, `lower` and `upper`. A fit's
+        intervals are by the delta method; a posterior gives its mean and central interval.
+
+        Args:
+            covariates: A dict or a table, with a column or one value for each of the model's. For `correlate`, "x".
+        """
+        design, index = new_design(self._predictors, covariates)
+        states = states or getattr(self, "states", None)
+        return prediction_table(self._predict(design, level), index, states, self._discrete)
+
+    @property
+    def _discrete(self) -> bool:
+        return True
+
+    @property
+    def _predictors(self) -> Data:
+        raise NotImplementedError
+
+    def _predict(self, design: Floats, level: float) -> tuple[Floats, ...]:
+        """`[rows, num_states]` estimates, lower ends and upper ends."""
+        raise NotImplementedError
+
+
 def new_design(data: Data, covariates: Any) -> tuple[Floats, "pd.Index"]:
     """`[rows, num_slopes]` Coded as the data were, with the rows' labels. NaN where a value is missing."""
     import pandas as pd
@@ -29,6 +61,13 @@ def new_design(data: Data, covariates: Any) -> tuple[Floats, "pd.Index"]:
         raise ValueError(f"covariates must give {listed(absent)}, as the fit had.{suggestion(absent[0], given)}")
     columns = [column for name in data.terms for column in _coded(data, name, table[name])]
     return np.stack(columns, axis=1), table.index
+
+
+def coded_value(data: Data, name: str, value: Any) -> Floats:
+    """One value of one covariate, in the columns of its slopes."""
+    import pandas as pd
+
+    return np.concatenate(_coded(data, name, pd.Series([_plain(value)])))
 
 
 def _as_table(covariates: Any, names: list[str]) -> "pd.DataFrame":
@@ -124,4 +163,4 @@ def prediction_table(
     if not discrete:
         return pd.DataFrame(np.concatenate(found, axis=1), index, ["mean", "lower", "upper"])
     names = [f"{kind}_{name}" for name in state_names(states, found[0].shape[1]) for kind in ("prob", "lower", "upper")]
-    return pd.DataFrame(np.stack(found, axis=-1).reshape(len(index), -1), index, names)
+    return pd.DataFrame(np.stack(found, axis=-1).reshape(len(index), len(names)), index, names)

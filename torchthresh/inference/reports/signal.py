@@ -21,7 +21,7 @@ _FAINT = 1e-12
 
 class PhyloD(NamedTuple):
     d: float
-    """1 for a trait that is shuffled among the tips, and 0 for one under the threshold model. Below 0 is more clumped."""
+    """1 for a trait that is shuffled among the tips, and 0 under the threshold model. Below 0 is more clumped."""
     p_random: float
     """The chance that a shuffled trait is as clumped. A small one is evidence of signal."""
     p_brownian: float

@@ -80,9 +80,12 @@ def average_over_trees(trees: Sequence[Tree], posteriors: Iterable[Any]) -> Tree
     if origin is not None:
         means["variance"] = (means["variance"] - (means["mean"] - origin) ** 2).clamp(min=0.0)
     average = TreeAverage(
-        reference,
-        means["support"],
-        *(means.get(name) for name in ("mean", "variance", "state_probs", "hidden_probs")),
+        tree=reference,
+        support=means["support"],
+        mean=means.get("mean"),
+        variance=means.get("variance"),
+        state_probs=means.get("state_probs"),
+        hidden_probs=means.get("hidden_probs"),
         root=getattr(posterior, "root", None),
         ordered=getattr(posterior, "ordered", True),
         _hidden=getattr(posterior, "_hidden", ()),

@@ -51,11 +51,13 @@ def run_batch(
     trees, labels, jobs = check_sample(tree), [], []
     custom = "rates" in options(ALL["mk-custom"])
     for name, column in _traits(trees[0], y, models, covariates).items():
-        trait, own_options = (column, {}) if isinstance(column, ValueError) else (column.y, column.options)
+        trait, own = (column, {}) if isinstance(column, ValueError) else (column.y, column.options)
+        chosen = _chosen(column, models, custom or "rates" in own)
         for number, each in enumerate(trees):
-            for model in _chosen(column, models, custom):
+            for model in chosen:
+                taken = {key: value for key, value in own.items() if key in model.options or len(chosen) == 1}
                 labels.append({"trait": name, "tree": number, "model": model.name})
-                jobs.append(Job(each, trait, model.name, own_options | options(model)))
+                jobs.append(Job(each, trait, model.name, taken | options(model)))
     if not jobs:
         raise ValueError("y holds no trait.")
     rows = [label | result for label, result in zip(labels, run_jobs(jobs, executor, journal, progress), strict=True)]

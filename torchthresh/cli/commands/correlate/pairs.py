@@ -1,15 +1,14 @@
 """`correlate` for two traits, by maximum likelihood."""
 
-import textwrap
 from typing import Any
 
 import torch
 
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Correlate
-from torchthresh.cli.display import rows_of, say, show, show_frame, show_table
-from torchthresh.cli.kinds import Reading, discrete_data
-from torchthresh.cli.outputs import Outputs
+from torchthresh.cli.commands.correlate.kinds import Reading, discrete_data
+from torchthresh.cli.display import say, show, show_frame, show_table, show_text
+from torchthresh.cli.outputs import Outputs, records
 from torchthresh.inference.ml.correlation import correlate
 from torchthresh.inference.ml.fitting import fit_one
 from torchthresh.inference.ml.results import Fit
@@ -63,11 +62,13 @@ def run_pair(arguments: Correlate, tree: Tree, pair: list[Reading], outputs: Out
     if first.kind == second.kind == "binary":
         with progress_bar("Fitting the rivals", None):
             table = compare_beside(found, tree, first.column.y, second.column.y, None, arguments.root)
-        result["models"] = [dict(zip(table.columns, each, strict=True)) for each in rows_of(table)]
+        result["models"] = records(table)
         row |= {f"aic_{model}": aic for model, aic in zip(table["model"], table["aic"], strict=True)}
         if not arguments.json:
             show_frame(table.assign(best=table["delta_aic"] == 0))
-            show(f"\n{textwrap.fill(_RIVALS, 110)}\n")
+            show()
+            show_text(_RIVALS)
+            show()
     outputs.deliver(result, list(row), [list(row.values())])
     if arguments.figure:
         bound = " (on a bound)" if "correlation" in found.on_bound else ""

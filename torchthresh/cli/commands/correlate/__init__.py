@@ -1,16 +1,15 @@
 """`torchthresh correlate`"""
 
-import textwrap
 from dataclasses import replace
 from typing import Any
 
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Correlate
-from torchthresh.cli.display import show, show_frame, show_table
+from torchthresh.cli.commands.correlate.kinds import Reading, discrete_data, read_columns, show_readings
+from torchthresh.cli.commands.correlate.pairs import run_pair
+from torchthresh.cli.display import show, show_frame, show_table, show_text
 from torchthresh.cli.inputs import Inputs
-from torchthresh.cli.kinds import Reading, discrete_data, read_columns, show_readings
 from torchthresh.cli.outputs import Outputs, named_after
-from torchthresh.cli.pairs import run_pair
 from torchthresh.distributions.markov import check_root
 from torchthresh.inference.multitrait.api import correlations
 from torchthresh.inference.multitrait.posterior import CorrelationPosterior
@@ -128,5 +127,6 @@ def _show_posterior(posterior: CorrelationPosterior, tables: dict[str, Any], sav
         if len(table) > most:
             show(f"... and {counted(len(table) - most, 'more row')}")
     for note in posterior.notes:
-        show("\n" + textwrap.fill(note, 110))
+        show()
+        show_text(note)
     show()

@@ -1,0 +1,53 @@
+"""`--predict` and `--effects`, which `fit` and `regress` share."""
+
+import itertools
+from typing import Any
+
+from torchthresh.cli import figures
+from torchthresh.cli.arguments import Fit, Regress
+from torchthresh.cli.display import show, show_frame
+from torchthresh.cli.inputs import Inputs
+from torchthresh.cli.outputs import Outputs, records
+from torchthresh.inference.columns import Column
+from torchthresh.inference.data import Data
+
+
+def wanted_values(arguments: Fit | Regress, inputs: Inputs) -> dict[str, list[str]]:
+    """What `--predict` asks for. Call it before the work, since it checks both options."""
+    if (arguments.predict or arguments.effects) and not inputs.covariate_names:
+        raise ValueError("--predict and --effects need a --covariate.")
+    wanted: dict[str, list[str]] = {}
+    for text in arguments.predict or ():
+        name, _, values = text.rpartition("=")
+        if not (name and values.strip()) or inputs.table._name(name.strip()) not in inputs.covariate_names:
+            example = inputs.covariate_names[0]
+            raise ValueError(f"--predict takes a covariate and its values, as {example}=1,2, not {text!r}.")
+        wanted.setdefault(inputs.table._name(name.strip()), []).extend(map(str.strip, values.split(",")))
+    return wanted
+
+
+def predictions(arguments: Fit | Regress, found: Any, wanted: dict[str, list[str]], column: Column) -> dict[str, Any]:
+    """Shows them, and gives what the result gains. Another covariate is at its mean, or at each of its categories."""
+    import pandas as pd
+
+    if not wanted:
+        return {}
+    data: Data = found._predictors
+    means = dict(zip(data.slopes, data.centre_and_scale()[0].tolist(), strict=True))
+    values = {name: wanted.get(name) or data.levels.get(name) or [means[name]] for name in data.terms}
+    grid = pd.DataFrame(itertools.product(*values.values()), columns=list(values))
+    predicted = found.predict(grid, states=column.states)
+    table = pd.concat([grid.astype({name: float for name in values if name not in data.levels}), predicted], axis=1)
+    if not arguments.json:
+        show("\nPredictions for a species that is related to no other, with 95% intervals:")
+        show_frame(table)
+    return {"predictions": records(table)}
+
+
+def draw_effects(arguments: Fit | Regress, found: Any, column: Column, outputs: Outputs) -> None:
+    if arguments.effects:
+        plot, names = figures.plotting(), list(found._predictors.terms)
+        figures.save_panels(
+            names, lambda name, ax: plot.plot_effect(found, name, states=column.states, ax=ax), arguments.effects, 6.2
+        )
+        outputs.wrote(arguments.effects)

@@ -1,0 +1,81 @@
+"""A trait's ancestors, on one tree or over a sample, which `ancestral` and `history` share."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchthresh.cli.arguments import Ancestral, History
+from torchthresh.cli.display import show, show_fit, show_table
+from torchthresh.cli.fits import about_trait, errors_about, fit_trait, show_trait
+from torchthresh.cli.inputs import Inputs
+from torchthresh.inference.columns import Column
+from torchthresh.inference.ml.fitting import fit_one
+from torchthresh.inference.ml.results import Fit
+from torchthresh.inference.models import Model
+from torchthresh.inference.reports.trees import average_over_trees
+from torchthresh.messages import collected, counted, warn
+from torchthresh.progress import progress_bar
+from torchthresh.tree import Tree
+
+
+class Reconstruction(NamedTuple):
+    tree: Tree
+    column: Column
+    posterior: Any
+    thresholds: list[float]
+    """Over a sample of trees, their means."""
+    result: dict[str, Any]
+
+
+def reconstruct(
+    arguments: Ancestral | History, inputs: Inputs, name: str, model: Model, ancestors: Callable[[Fit], Any]
+) -> Reconstruction:
+    """Shows the trait and the fit."""
+    if len(inputs.trees) > 1:
+        return _over_trees(arguments, inputs, name, model, ancestors)
+    found, column, result = fit_trait(arguments, inputs, name, model, root=arguments.root)
+    if not arguments.json:
+        show_fit(found, states=column.states)
+    with progress_bar("Ancestral states", None):
+        return Reconstruction(inputs.trees[0], column, ancestors(found), _thresholds(model, [found.params]), result)
+
+
+def _over_trees(
+    arguments: Ancestral | History, inputs: Inputs, name: str, model: Model, ancestors: Callable[[Fit], Any]
+) -> Reconstruction:
+    column, trees = inputs.trait(name, [model]), inputs.trees
+    show_trait(arguments, name, column)
+    fits: list[Fit] = []
+
+    def each_tree() -> Iterator[Any]:
+        for number, tree in enumerate(trees):
+            with errors_about(f"{arguments.traits}, column {name!r}, on tree {number}"):
+                fits.append(fit_one(tree, column.y, model.name, root=arguments.root, **column.options))
+                yield ancestors(fits[-1])
+            tick(1)
+
+    with progress_bar("Fitting each tree", len(trees)) as tick, collected() as notes:
+        average = average_over_trees(trees, each_tree())
+    for (category, text), count in Counter((type(note), str(note)) for note in notes).items():
+        warn(f"On {min(count, len(trees)):,} of {counted(len(trees), 'tree')}: {text}", category)
+    if not arguments.json:
+        _show_estimates(fits, column)
+    result = about_trait(name, column) | {"model": model.name, "num_trees": len(trees)}
+    result |= {"reference_tree": trees.index(average.tree), "fits": [each.to_dict() for each in fits]}
+    return Reconstruction(average.tree, column, average, _thresholds(model, [each.params for each in fits]), result)
+
+
+def _show_estimates(fits: list[Fit], column: Column) -> None:
+    labels = fits[0]._family.labels(column.states)
+    values = np.array([[value for value, _ in each.estimates().values()] for each in fits])
+    ranges = np.quantile(values, [0.5, 0.025, 0.975], axis=0).T.tolist()
+    show(f"Model: {fits[0].model}, fitted to each of {counted(len(fits), 'tree')}\n")
+    rows = [[name, *each, labels.get(name, "")] for name, each in zip(fits[0].estimates(), ranges, strict=True)]
+    show_table(["parameter", "median", "2.5%", "97.5%", ""], rows)
+    show("\nEvery tree counts equally. Nodes are those of the tree whose clades are the commonest.")
+
+
+def _thresholds(model: Model, params: list[dict[str, Any]]) -> list[float]:
+    return np.mean([each.get("thresholds", [0.0]) for each in params], axis=0).tolist() if model.discrete else []

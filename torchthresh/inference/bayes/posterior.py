@@ -1,0 +1,135 @@
+"""What `regress` returns, for one tree or for a sample of them."""
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from pyro.ops.stats import effective_sample_size, split_gelman_rubin
+from torch import Tensor
+
+from torchthresh.arguments import check_count, check_level
+from torchthresh.compiled import Floats
+from torchthresh.distributions import PhyloThreshold
+from torchthresh.inference.bayes.probit import ProbitRegression
+from torchthresh.inference.bayes.summaries import AveragedAncestors, averaged, to_arviz
+from torchthresh.inference.data import Data
+from torchthresh.inference.reports.predictions import Predicting, state_probabilities
+from torchthresh.inference.reports.trees import TreeAverage, average_over_trees
+from torchthresh.solvers.predictor import Predictor, PredictorSolver
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_VALUES_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionPosterior(Predicting):
+    """What `regress` returns. Printing it shows the priors and the summary.
+
+    Attributes:
+        samples: `[chains, draws]` for each parameter, named as in `fit`. For a sample of trees, `[trees, draws]`.
+        method: "nuts" or "importance": the one that made the samples. It is "nuts" if any tree needed that.
+        pareto_k: The diagnostic of the importance weights, if they were tried. Over trees, the worst.
+        by_tree: For a sample of trees, the posterior on each. `model` and `priors` are then the first tree's.
+    """
+
+    model: ProbitRegression = field(repr=False)
+    samples: dict[str, Tensor] = field(repr=False)
+    method: str
+    divergences: int
+    pareto_k: float | None
+    _sites: dict[str, Tensor] = field(repr=False)
+    _effective_size: float | None = field(repr=False)
+    by_tree: tuple["RegressionPosterior", ...] = field(default=(), repr=False)
+
+    @classmethod
+    def _pooled(cls, parts: list["RegressionPosterior"]) -> "RegressionPosterior":
+        samples = {name: torch.stack([part.samples[name].flatten() for part in parts]) for name in parts[0].samples}
+        method = "nuts" if any(part.method == "nuts" for part in parts) else "importance"
+        pareto_k = max((part.pareto_k for part in parts if part.pareto_k is not None), default=None)
+        divergences = sum(part.divergences for part in parts)
+        return cls(parts[0].model, samples, method, divergences, pareto_k, {}, None, tuple(parts))
+
+    def __str__(self) -> str:
+        priors = "".join(f"  {name} ~ {prior}\n" for name, prior in self.priors.items())
+        return (
+            f"Priors:\n{priors}Posterior, by {self.method}:\n{self.summary().to_string(float_format='{:.4g}'.format)}"
+        )
+
+    @property
+    def priors(self) -> dict[str, str]:
+        return self.model.describe_priors()
+
+    def summary(self, level: float = 0.95) -> "pd.DataFrame":
+        """By parameter: `mean`, `sd`, the central interval's `lower` and `upper`, `ess`, and `r_hat` under NUTS.
+
+        Trees may truly differ, so over a sample `ess` is the sum of theirs, and `r_hat` the mean.
+        """
+        import pandas as pd
+
+        rows, tail = {}, check_level(level)
+        for name, draws in self.samples.items():
+            ends = np.quantile(draws.cpu().numpy(), [tail, 1 - tail])
+            rows[name] = [float(draws.mean()), float(draws.std()), *ends, *self._mixing(name)]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "lower", "upper", "ess", "r_hat"])
+
+    def distribution(self) -> PhyloThreshold:
+        """The trait's distribution at every draw, with batch shape `[chains, draws]`."""
+        if self.by_tree:
+            raise ValueError("This posterior is over a sample of trees. Ask that of one tree, such as by_tree[0].")
+        return self.model.distribution(self._sites)
+
+    @torch.no_grad()
+    def ancestral(self, draws: int = 200) -> AveragedAncestors | TreeAverage:
+        """Ancestral liabilities and states, and predictions for missing tips, averaged over about this many draws.
+
+        They include the covariates' linear predictor, which is carried to the ancestors as a Brownian motion.
+        """
+        check_count("draws", draws, 1)
+        if parts := self.by_tree:
+            each = math.ceil(draws / len(parts))
+            return average_over_trees([part.model.tree for part in parts], (part.ancestral(each) for part in parts))
+        stride, data = max(1, self._sites["intercept"].numel() // draws), self.model._data
+        sites = {name: site.flatten()[::stride] for name, site in self._sites.items()}
+        posterior = data.ancestral(self.model.distribution(sites))
+        if data.slopes:
+            posterior._by(PredictorSolver(posterior._solver, Predictor.of(data.tree, data.linear_predictor(sites))))
+        return averaged(posterior)
+
+    def to_arviz(self) -> Any:
+        """With each tip's leave-one-out log probability as the pointwise log-likelihood."""
+        return to_arviz(self.samples, self.distribution(), self.model._data.y)
+
+    def _mixing(self, name: str) -> tuple[float, float]:
+        if self.by_tree:
+            sizes, r_hats = np.transpose([part._mixing(name) for part in self.by_tree])
+            return float(sizes.sum()), float(np.nanmean(r_hats)) if self.method == "nuts" else math.nan
+        if self._effective_size:
+            return self._effective_size, math.nan
+        draws = self.samples[name].cpu()
+        return float(effective_sample_size(draws)), float(split_gelman_rubin(draws))
+
+    @property
+    def _predictors(self) -> Data:
+        return self.model._data
+
+    def _predict(self, design: Floats, level: float) -> tuple[Floats, ...]:
+        tail, found = check_level(level), []
+        pieces = math.ceil(len(design) * self.samples["root_mean"].numel() / _VALUES_AT_ONCE)
+        for rows in np.array_split(design, max(1, pieces)):
+            draws = np.concatenate([part._probabilities(rows) for part in self.by_tree or [self]])
+            found.append([draws.mean(0), *np.quantile(draws, [tail, 1 - tail], axis=0)])
+        return tuple(np.concatenate(found, axis=1))
+
+    def _probabilities(self, design: Floats) -> Floats:
+        """`[draws, rows, num_states]`"""
+        model, draws = self.model, {name: each.flatten().cpu().numpy() for name, each in self.samples.items()}
+        centre = draws["root_mean"][:, None] + np.zeros(len(design))
+        for name, column in zip(model._data.slopes, design.T, strict=True):
+            centre += draws[name][:, None] * column
+        cuts = [0 * draws["root_mean"], *(each for name, each in draws.items() if name.startswith("thresholds["))]
+        variance = draws.get("rate", np.ones(1)) * model.tree.height + model.tip_variance
+        return state_probabilities(centre, np.stack(cuts, axis=-1), np.sqrt(variance)[:, None, None])
