@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from torchthresh.inference.reports.trees import TreeAverage as TreeAverage
     from torchthresh.inference.reports.trees import average_over_trees as average_over_trees
     from torchthresh.inference.reports.trees import compare_summary as compare_summary
+    from torchthresh.inference.scan.api import scan as scan
     from torchthresh.io import Traits as Traits
     from torchthresh.io import read_traits as read_traits
     from torchthresh.io import read_tree as read_tree
@@ -101,6 +102,7 @@ _PUBLIC = {
     "inference.loading": ["load_fit"],
     "inference.reports.signal": ["PhyloD", "phylo_d"],
     "inference.reports.trees": ["TreeAverage", "average_over_trees", "compare_summary"],
+    "inference.scan.api": ["scan"],
     "io.ancestors": ["ancestral_table", "to_nexus"],
     "io": ["Traits", "read_traits", "read_tree", "read_trees"],
     "messages": ["AccuracyWarning", "DataWarning", "FitWarning"],

@@ -72,7 +72,8 @@ def test_fit(run):
 
 @pytest.mark.parametrize(("suffix", "start"), [("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")])
 def test_names_stay_text_in_every_output(run, suffix, start):
-    run(f"ancestral FILES --trait wings --figure tree.{suffix} --nexus out.nex --clade t0 --densities nodes.{suffix}")
+    files = f"--figure tree.{suffix} --nexus out.nex --densities nodes.{suffix}"
+    run(f"ancestral FILES --trait wings --fixed-root --clade t0 {files}")
     assert Path(f"tree.{suffix}").read_bytes().startswith(start)
     assert Path(f"nodes.{suffix}").read_bytes().startswith(start)
     with open("wings_ancestral.csv", encoding="utf-8") as file:
@@ -107,7 +108,8 @@ def test_regress(run):
 
 @pytest.mark.parametrize("model", model_names.ALL)
 def test_simulate_every_model(run, model):
-    assert len(run(f"simulate tree.nwk --model {model} --num-traits 2").out.splitlines()) == 21
+    rates = "--rates 0:1" if model == "mk-custom" else ""
+    assert len(run(f"simulate tree.nwk --model {model} --num-traits 2 {rates}").out.splitlines()) == 21
 
 
 def test_simulated_files_fit_back(run):

@@ -128,7 +128,7 @@ def test_each_way_on_leads_to_a_fit(command, way):
         ("fit FILES --trait y --height -1", "--height must be a finite number above 0, not -1.0."),
         ("fit FILES --trait y --drop a,x", "tree.nwk: --drop: The tree has no tip named 'x'."),
         ("fit FILES --trait y --midpoint --outgroup a", "not both."),
-        ("fit FILES --trait y --model mk-er --root 1,1,1", "2 probabilities.*"),
+        ("fit FILES --trait y --model mk-er --root 1,1,1", "--root must hold a probability for each of the 2 states.*"),
         ("fit FILES --trait y --model mk-er --root 1,1", "sum to 1.*"),
         ("correlate FILES --trait y --trait z --root 1,0", "'stationary' or 'fitzjohn'.*"),
     ],
@@ -143,7 +143,9 @@ def test_each_reworded_phrase_is_still_in_a_message():
     assert [phrase for phrase in PHRASES if phrase not in texts] == []
 
 
-@pytest.mark.parametrize("name", ["fit", "compare", "ancestral", "regress", "correlate", "simulate"])
+@pytest.mark.parametrize(
+    "name", ["fit", "compare", "ancestral", "history", "signal", "regress", "correlate", "simulate"]
+)
 def test_no_phrase_becomes_an_option_that_a_command_lacks(command, name):
     offered = set(re.findall(r"--[a-z-]+", " ".join(reworded(phrase, name) for phrase in PHRASES)))
     assert "--min-length" in offered

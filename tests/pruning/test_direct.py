@@ -6,12 +6,13 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from oracles import FIVE, NAN, THREE, InLogs, close, covariance, misread, one_hot, orthant, patterns, tensor, trees
 from scipy import integrate, optimize, special, stats
 
 import torchthresh as tt
+from torchthresh.pruning.spectral import rescue
 from torchthresh.pruning.spectral.report import Report
 
 AWKWARD = tt.Tree.from_newick("(((a:1e-7,b:0):0.4,c:0,d:0.3):1e-9,((e:0.7):0.1,f:0.25,(g:0,h:0):0.1):0.35,i:0);")
@@ -82,8 +83,10 @@ def answers(case):
 def test_it_agrees_with_the_spectral_method_where_both_serve(case, monkeypatch):
     expected = answers(case)
     always_direct(monkeypatch)
+    solved, solve = [], rescue.solve
+    monkeypatch.setattr(rescue, "solve", lambda *arguments: solved.append(1) or solve(*arguments))
     found = answers(case)
-    assert found[0] != expected[0]
+    assert solved
     for ours, theirs, tolerance in zip(found, expected, [1e-6, 1e-5, 1e-3, 1e-5], strict=False):
         close(ours, theirs, tolerance)
     draws, mean, sd = found[-1].sample((2000,)), found[-1].mean, found[-1].variance.sqrt()
@@ -139,6 +142,7 @@ def poisson_sum(tree, y, jump_rate, jump_sd, rate, most):
 
 @pytest.mark.slow
 @given(decades(-6, 1), decades(-1.3, 1), decades(-5, 1), decades(-7, -1), st.floats(-4, 4))
+@example(6.18, 0.1**0.5, 1.0, 1e-6, 0.1)
 def test_normal_jumps_between_close_sisters(jump_rate, jump_sd, rate, gap, value):
     tree, y = tt.Tree.from_newick(f"((a:{gap},b:{2 * gap}):1,c:1);"), [0.2, value, -0.3]
     model = tt.PhyloTrait(tree, tt.GaussianJumps(jump_rate, jump_sd, rate), validate_args=False)

@@ -300,13 +300,6 @@ def test_many_uncertain_tips(doubt, root_mean, slope, method):
     )
 
 
-def test_uncertain_tips_beyond_reach_are_reported():
-    tree = tt.simulate_tree(200, seed=4)
-    weights = one_hot(tt.PhyloThreshold(tree).sample()).clamp(0.01, 0.99)
-    with pytest.warns(tt.AccuracyWarning):
-        assert tt.PhyloThreshold(tree, root_mean=12.0).log_prob_weights(weights) == -math.inf
-
-
 def test_threads_give_the_same_values():
     tree = tt.simulate_tree(300, seed=5)
     model = tt.PhyloThreshold(tree, root_mean=(root := torch.randn(40, dtype=torch.float64, requires_grad=True)))

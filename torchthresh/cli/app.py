@@ -41,7 +41,7 @@ def _add_command(kind: type) -> None:
 
     # The help lists a command's own options before those that it shares.
     fields = dict.fromkeys(field for each in kind.__mro__ for field in inspect.get_annotations(each))
-    order = sorted(fields, key=lambda field: field not in ("trait", "states"))
+    order = sorted(fields, key=lambda field: (field == "matrix", field not in ("trait", "states")))
     command.__signature__ = inspect.Signature([parameters[field] for field in order])  # type: ignore[attr-defined]
     command.__annotations__ = {field: parameters[field].annotation for field in order}
     takes_model = "model" in parameters or "models" in parameters
@@ -62,6 +62,7 @@ for _kind in (
     arguments.Signal,
     arguments.Regress,
     arguments.Correlate,
+    arguments.Scan,
     arguments.Simulate,
     arguments.Demo,
 ):

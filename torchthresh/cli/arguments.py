@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from torchthresh.cli.options import (
+    Analysis,
     Batch,
     Common,
     Covariates,
@@ -23,6 +24,7 @@ from torchthresh.cli.options import (
     Seed,
     Several,
     Trait,
+    Workers,
     file_option,
 )
 
@@ -183,6 +185,32 @@ class Correlate(Several):
         Path | None,
         file_option("Mirrored trees, or a matrix if it samples, as .png, .svg or .pdf. By default a .png is saved."),
     ] = None
+
+
+@dataclass(kw_only=True)
+class Scan(Workers, Analysis):
+    """Test each of thousands of genes, or other columns, against one trait."""
+
+    matrix: Annotated[
+        Path,
+        typer.Argument(metavar="MATRIX", help="The candidates, with the tips in rows or columns.", show_default=False),
+    ]
+    trait: Trait = None
+    covariates: Covariates = None
+    residual: Annotated[
+        bool, Option("--residual/--no-residual", help="Allow noise at the tips, whose share is found under the null.")
+    ] = True
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE", help="The table, as .csv or .json. By default TRAIT_scan.csv."),
+    ] = None
+    figure: Annotated[
+        Path | None, file_option("The quantile plot, as .png, .svg or .pdf. By default beside the table.")
+    ] = None
+    matrix_species: Annotated[
+        str | None, Option(metavar="COLUMN", help="The matrix's column of tip names, if it is not found.")
+    ] = None
+    matrix_sheet: Annotated[str | None, Option(metavar="NAME", help="The matrix's sheet, in a workbook.")] = None
 
 
 @dataclass(kw_only=True)

@@ -94,7 +94,7 @@ def fit_many(
         ):
             table = function(inputs.trees, traits, executor=executor, journal=arguments.journal, progress=tick)
     except KeyboardInterrupt:
-        say(_rerun(arguments.journal))
+        say(rerun(arguments.journal))
         raise
     table.insert(2, "states", table["trait"].map(orders))
     for notes in "error", "warnings":
@@ -115,11 +115,11 @@ def check_none_lost(table: "pd.DataFrame", journal: Path | None) -> None:
     if lost := table.attrs["lost"]:
         raise ValueError(
             f"The results are incomplete: {lost:,} of {counted(len(table), 'fit')} {'was' if lost == 1 else 'were'} "
-            f"lost, through no fault of the data. {_rerun(journal)}"
+            f"lost, through no fault of the data. {rerun(journal)}"
         )
 
 
-def _rerun(journal: Path | None) -> str:
+def rerun(journal: Path | None) -> str:
     if journal is None:
         return "No journal was kept, so a rerun starts afresh. With --journal FILE, a rerun resumes."
     return f"Finished fits are kept in {journal}, and a rerun of this command resumes from there."

@@ -192,8 +192,8 @@ class Drawing:
 
 
 @dataclass(kw_only=True)
-class Batch(Modelled, Several):
-    """One that fits each of those traits to each of those trees."""
+class Workers:
+    """Where many fits are made, and kept."""
 
     jobs: Annotated[int | None, Option(min=1, metavar="N", help="Fit in this many processes.")] = None
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Fit on the cluster of this Dask scheduler.")] = (
@@ -203,3 +203,8 @@ class Batch(Modelled, Several):
         Path | None,
         file_option("Keep results here as they arrive, and resume from it. For many fits, --output implies one."),
     ] = None
+
+
+@dataclass(kw_only=True)
+class Batch(Workers, Modelled, Several):
+    """A command that fits each of many traits to each of many trees."""

@@ -7,6 +7,7 @@ from torchthresh.plot.effects import plot_effect
 from torchthresh.plot.histories import plot_changes, plot_history, plot_lineages
 from torchthresh.plot.liabilities import plot_densities, plot_liability
 from torchthresh.plot.pairs import plot_pair
+from torchthresh.plot.scans import plot_quantiles
 from torchthresh.plot.style import save_figure
 from torchthresh.plot.trees import plot_tree
 
@@ -23,6 +24,7 @@ __all__ = [
     "plot_pair",
     "plot_posterior",
     "plot_profile",
+    "plot_quantiles",
     "plot_tree",
     "save_figure",
 ]

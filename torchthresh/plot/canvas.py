@@ -181,7 +181,11 @@ class Canvas:
 
     def _ticks(self, most: int) -> tuple[np.ndarray, list[str]]:
         """Their depths and labels."""
-        values = [tick for tick in MaxNLocator(most).tick_values(0, self.height) if 0 <= tick <= self.height * 1.001]
+        values = [
+            tick
+            for tick in MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]).tick_values(0, self.height)
+            if 0 <= tick <= self.height * 1.001
+        ]
         return self.height - np.array(values) if self._by_age else np.array(values), [f"{tick:g}" for tick in values]
 
     def _frame_fan(self) -> None:

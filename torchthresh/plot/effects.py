@@ -11,7 +11,7 @@ from torchthresh.inference.reports.predictions import coded_value
 from torchthresh.io.ancestors import state_names
 from torchthresh.messages import listed, suggestion
 from torchthresh.plot.marks import certain_states
-from torchthresh.plot.style import INK, Colors, axis_or_new, legend_beside, literal, state_colors, tidied
+from torchthresh.plot.style import INK, Colors, axis_or_new, legend_beside, literal, note_root, state_colors, tidied
 
 _POINTS, _MOST_BINS, _FEWEST_IN_A_BIN = 100, 10, 12
 
@@ -73,6 +73,7 @@ def plot_effect(
             ax.plot(x[y == state], np.full((y == state).sum(), height), "|", color=palette[state], alpha=0.5)
     legend_beside(ax, [*lines, circles], [*(labels[state] for state in shown), "share of tips"])
     ax.set_ylim(-0.07, 1.07)
+    note_root(ax, None, "predicted for a species with no relatives; the tips have them")
     return tidied(ax, name, f"probability, with its {100 * level:g}% interval")
 
 

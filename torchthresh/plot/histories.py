@@ -42,7 +42,9 @@ def plot_history(
     shades = blended(history._along(PIECES), labels, palette)
     canvas = Canvas(tree, ax, names, layout, axis, clades, strip=y is not None)
     canvas.draw_branches(shades.colors)
-    handles: list[Any] = list(shades.handles) if y is None else draw_tip_states(canvas, tip_data(tree, y), labels, palette)
+    handles: list[Any] = (
+        list(shades.handles) if y is None else draw_tip_states(canvas, tip_data(tree, y), labels, palette)
+    )
     if guides and (canvas.named or y is not None):
         canvas.draw_guides()
     chances = history._chances_of_reaching()

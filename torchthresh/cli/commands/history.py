@@ -106,6 +106,7 @@ def _treatment(arguments: History, model: Model) -> str:
 def _show(maps: history.History, summary: "pd.DataFrame", branches: "pd.DataFrame", notes: list[str]) -> None:
     show(f"\nOver {counted(maps.num_maps, 'map')}, with 95% intervals. Ages are times before the highest tip.")
     show_frame(summary)
+    show("first_age is that of the oldest such change, in the maps that have one.")
     likely = branches[branches["prob_change"] > 0.5].sort_values(["num_tips", "prob_change"], ascending=False)
     if len(likely):
         largest = f" The {_BRANCHES_SHOWN} largest clades:" if len(likely) > _BRANCHES_SHOWN else ""

@@ -145,7 +145,8 @@ class Fit(Predicting):
         - `parsimony`, the fewest changes; and `prevalence[state]`. A continuous trait has its `sd` in their place.
         - `disagreement[k]`: how often tips differ across the forks of class `k`, from the closest relatives up, whose
           mean `distance` is given. For a continuous trait, their mean squared difference.
-        - `close_share`: the share of all that disagreement which falls in the closest two fifths of the forks.
+        - `close_share`: the share of all that disagreement which falls in the closest two fifths of the forks. The
+          simulations' shares are scaled to vary as they would with the data's number of changes.
         - `overall`: a p-value for the least of the others, which allows for their number.
         """
         family, values = self._family, self._values()

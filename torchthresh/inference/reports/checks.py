@@ -40,9 +40,12 @@ def check(
         if (tries := tries + size) > _MOST_TRIES * max(count, 100):
             raise ValueError("Nearly every trait that is simulated from this fit has one state, so it does not fit.")
     values = np.concatenate(rows)
+    if discrete:
+        _as_with_the_same_changes(values)
     p_values, (lower, upper) = _p_values(values), np.quantile(values[1:], [0.025, 0.975], axis=0)
     columns = {"observed": values[0], "expected": values[1:].mean(0), "lower": lower, "upper": upper}
     table = pd.DataFrame(columns | {"p_value": p_values[0]}, pd.Index(measure.names, name="statistic"))
+    table.loc["close_share", ["lower", "upper"]] = np.clip([lower[-1], upper[-1]], 0, 1)
     table["distance"] = pd.Series(measure.distances)
     table.loc["overall", "p_value"] = _overall(values, p_values)
     return table
@@ -92,6 +95,13 @@ def _certain(data: Data) -> Floats:
     if (seen := y[~y.isnan()]).numel() < _FEWEST_TIPS or len(seen.unique()) < 2:
         raise ValueError(f"A check needs at least {_FEWEST_TIPS} tips whose state is certain, and not all alike.")
     return y.cpu().numpy()
+
+
+def _as_with_the_same_changes(values: Floats) -> None:
+    """A share of few changes varies widely, and would hide a misfit. So each is scaled to the data's parsimony."""
+    changes, shares = values[:, 0], values[:, -1]
+    centre = np.average(shares, weights=changes)
+    shares[1:] = centre + (shares[1:] - centre) * np.sqrt(changes[1:] / changes[0])
 
 
 def _p_values(values: Floats) -> Floats:

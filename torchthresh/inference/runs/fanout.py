@@ -53,7 +53,7 @@ def _kept(jobs: dict[str, Job], journal: Journal) -> dict[str, Entry]:
     for key, job in jobs.items():
         if key in journal.entries:
             kept[key] = journal.entries[key]
-        elif first and (entry := first.get(first_key(job) or "")) and answers(job, entry.result):
+        elif first and job.work is None and (entry := first.get(first_key(job) or "")) and answers(job, entry.result):
             kept[key] = entry
     return kept
 

@@ -3,7 +3,7 @@
 import io
 import json
 import pickle
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ class Job(NamedTuple):
     """Or the `ValueError` that kept the trait from being read."""
     model: str
     options: dict[str, Any]
+    work: Callable[..., dict[str, Any]] | None = None
+    """In place of a fit, a module's function that takes the tree, the trait and the options."""
 
 
 def run_job(job: Job) -> Entry:
@@ -31,7 +33,10 @@ def run_job(job: Job) -> Entry:
         try:
             if isinstance(job.y, ValueError):
                 raise job.y
-            result = fit_one(job.tree, job.y, job.model, **job.options).to_dict()
+            if job.work is None:
+                result = fit_one(job.tree, job.y, job.model, **job.options).to_dict()
+            else:
+                result = job.work(job.tree, job.y, **job.options)
         except ValueError as error:
             result = {"error": str(error)}
     result |= {"warnings": [[type(note).__name__, str(note)] for note in notes]}

@@ -1,6 +1,8 @@
 """Trait tables, matched to a tree's tips by name."""
 
+import copy
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -134,6 +136,12 @@ class Traits:
 
     def __repr__(self) -> str:
         return f"Traits({counted(len(self.tip_names), 'tip')}; columns {listed(self.columns, 8)})"
+
+    def _without(self, columns: Sequence[str]) -> "Traits":
+        others = copy.copy(self)
+        kept = {name: cells for name, cells in self._table.columns.items() if name not in columns}
+        others._table = replace(self._table, columns=kept)
+        return others
 
     def _about(self, column: str) -> Any:
         return about(f"{self._source}, column {self._name(column)!r}")

@@ -179,24 +179,37 @@ def _multiply(x: Floats, first: int, second: int, into: int, gap: int, count: in
         _put(x, into + k, gap, (a[0] * b[0], a[1] * b[1]))
 
 
+@inlined
+def _fourth_power(less_one: float) -> float:
+    square = less_one * (2 + less_one)
+    return square * (2 + square)
+
+
 @leaf
 def _diffuse(
     source: Floats, start: int, source_gap: int, x: Floats, at: int, gap: int, count: int, variance: float, scale: float
 ) -> None:
-    """Copy a series times `scale * exp(-variance k^2 / 2)`, which comes from two running products."""
-    q = math.exp(-variance / 2)
-    q4 = (q * q) ** 2
-    q8 = q4 * q4
+    """Copy a series times `scale * exp(-variance k^2 / 2)`, which comes from two running products.
+
+    Their ratios are kept less 1. On a short branch they are so near 1 that their rounding would grow as `k^2`.
+    """
+    q1 = math.expm1(-variance / 2)
+    q4 = _fourth_power(q1)
+    q8 = q4 * (2 + q4)
+    q16 = q8 * (2 + q8)
+    by_lane, step = lanes(0.0, q8, q16, q8 + q16 + q8 * q16), splat(q16 * (2 + q16))
     for first in range(0, count, _RUN):
-        head, s = (
-            (scale * math.exp(-variance * first * first / 2), math.exp(-variance * first)) if first else (scale, 1.0)
-        )
-        factor = splat(head) * lanes(1.0, s * q, s * s * q4, s**3 * q8 * q)
-        ratio = splat(s**4 * q8 * q8) * lanes(1.0, q8, q8 * q8, q8**3)
+        head, s1 = scale, 0.0
+        if first:
+            head, s1 = scale * math.exp(-variance * first * first / 2), math.expm1(-variance * first)
+        s, s4 = 1 + s1, _fourth_power(s1)
+        factor = splat(head) * lanes(1.0, s * (1 + q1), s * s * (1 + q4), s**3 * (1 + q8) * (1 + q1))
+        ratio = splat(s4 + q16 + s4 * q16)
+        ratio = ratio + by_lane + ratio * by_lane
         for k in range(first, min(first + _RUN, count), 4):
             re, im = _get(source, start + k, source_gap)
             _put(x, at + k, gap, (re * factor, im * factor))
-            factor, ratio = factor * ratio, ratio * splat(q8**4)
+            factor, ratio = factor + factor * ratio, ratio + step + ratio * step
 
 
 @leaf

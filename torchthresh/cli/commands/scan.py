@@ -1,0 +1,105 @@
+"""`torchthresh scan`"""
+
+import re
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchthresh.cli import figures
+from torchthresh.cli.arguments import Scan
+from torchthresh.cli.display import say, show, show_frame, show_text
+from torchthresh.cli.fits import about_trait, check_none_lost, errors_about, rerun, show_trait
+from torchthresh.cli.inputs import Inputs
+from torchthresh.cli.machine import workers
+from torchthresh.cli.outputs import Outputs, check_files, named_after
+from torchthresh.inference.runs.batch import LostFitWarning
+from torchthresh.inference.scan.api import scan
+from torchthresh.io import Traits
+from torchthresh.messages import counted
+from torchthresh.progress import progress_bar
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SHOWN, _INFLATED = 20, 1.5
+
+
+def run(arguments: Scan) -> None:
+    inputs = Inputs(arguments, arguments.trait, arguments.covariates)
+    name = inputs.trait_names[0]
+    if arguments.journal is None and arguments.output is not None:
+        check_files([arguments.tree, arguments.traits, arguments.matrix], output=arguments.output)
+        arguments = replace(arguments, journal=arguments.output.with_name(arguments.output.name + ".journal"))
+    if not arguments.json:
+        output = arguments.output or named_after(name, "_scan.csv")
+        arguments = replace(arguments, output=output, figure=arguments.figure or output.with_suffix(".png"))
+    outputs = Outputs(arguments, figure=arguments.figure, journal=arguments.journal)
+    column = inputs.column(name, None, arguments.states, with_errors=False)
+    show_trait(arguments, name, column)
+    candidates = _candidates(arguments, inputs)
+    try:
+        with (
+            workers(arguments.jobs, arguments.scheduler) as executor,
+            progress_bar("Testing", None) as tick,
+            warnings.catch_warnings(action="ignore", category=LostFitWarning),
+            errors_about(f"{arguments.traits}, column {name!r}"),
+        ):
+            table = scan(
+                inputs.trees[0],
+                column,
+                candidates,
+                inputs.covariates(),
+                residual=arguments.residual,
+                executor=executor,
+                journal=arguments.journal,
+                progress=tick,
+            )
+    except KeyboardInterrupt:
+        say(rerun(arguments.journal))
+        raise
+    if not arguments.json:
+        _show(table, candidates)
+    facts = {key: table.attrs[key] for key in ("null", "num_patterns", "inflation")}
+    result = about_trait(name, column) | facts | {"fitted_by": table.attrs["versions"]}
+    # JSON has no infinity, so the sign of a slope is kept apart too.
+    ranked = table.assign(sign=np.sign(table["slope"]).astype("Int64")).sort_values("p_value", kind="stable")
+    outputs.deliver_table(result | {"matrix_names_from": candidates.names_from}, "results", ranked)
+    check_none_lost(table, arguments.journal)
+    if table["p_value"].isna().all():
+        raise ValueError(f"No column of {arguments.matrix} could be tested.")
+    if arguments.figure:
+        figures.save(figures.plotting().plot_quantiles(table), arguments.figure)
+        outputs.wrote(arguments.figure)
+
+
+def _candidates(arguments: Scan, inputs: Inputs) -> Traits:
+    """The matrix may be the table of traits itself."""
+    if arguments.matrix.resolve() != arguments.traits.resolve() or arguments.matrix_sheet:
+        try:
+            return inputs.read_table(arguments.matrix, arguments.matrix_species, arguments.matrix_sheet)
+        except ValueError as error:
+            raise ValueError(re.sub(r"(Give|Leave out) (species|sheet)", r"\1 --matrix-\2", str(error))) from error
+    return inputs.table._without([inputs.trait_names[0], *inputs.covariate_names])
+
+
+def _show(table: "pd.DataFrame", candidates: Traits) -> None:
+    facts, tested = table.attrs, table.dropna(subset="p_value")
+    show(
+        f"Candidates: {len(table):,}, in {counted(facts['num_patterns'], 'pattern')}, named by {candidates.names_from}"
+    )
+    if (share := facts["null"]["params"].get("heritability")) is not None:
+        show(f"Heritability: {share:.3g} under the null, and held there")
+    show(f"\n{(tested['q_value'] < 0.05).sum():,} of {counted(len(tested), 'test')} have q below 0.05. The strongest:")
+    show_frame(tested.sort_values("p_value", kind="stable").head(_SHOWN).drop(columns="note"))
+    show()
+    if separating := int(tested["separates"].sum()):
+        show_text(
+            f"{counted(separating, 'candidate')} separate the trait: all the tips that have one, or all that lack it, "
+            "are alike. The slope is then infinite, and the test uses the likelihood's limit."
+        )
+    if len(tested) >= 100:
+        show(f"The median statistic is {facts['inflation']:.2f} times what chance gives.")
+    if len(tested) >= 100 and facts["inflation"] > _INFLATED:
+        show_text("Either many candidates go with the trait, or the tree misses some of the tips' relatedness.")
