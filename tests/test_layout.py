@@ -8,6 +8,7 @@ import torchthresh as tt
 PACKAGE = Path(tt.__file__).parent
 LAYERS = [
     "messages progress compiled",
+    "shown",
     "tree",
     "arguments",
     "io",

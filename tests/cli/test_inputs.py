@@ -144,7 +144,7 @@ def test_each_reworded_phrase_is_still_in_a_message():
 
 
 @pytest.mark.parametrize(
-    "name", ["fit", "compare", "ancestral", "history", "signal", "regress", "correlate", "simulate"]
+    "name", ["fit", "compare", "ancestral", "history", "signal", "scan", "regress", "correlate", "simulate"]
 )
 def test_no_phrase_becomes_an_option_that_a_command_lacks(command, name):
     offered = set(re.findall(r"--[a-z-]+", " ".join(reworded(phrase, name) for phrase in PHRASES)))

@@ -64,6 +64,7 @@ for _kind in (
     arguments.Correlate,
     arguments.Scan,
     arguments.Simulate,
+    arguments.Example,
     arguments.Demo,
 ):
     _add_command(_kind)

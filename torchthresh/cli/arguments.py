@@ -240,6 +240,13 @@ class Simulate(Mending):
 
 
 @dataclass(kw_only=True)
+class Example:
+    """Write the simulated files that the manual uses."""
+
+    folder: Annotated[Path, typer.Argument(metavar="[FOLDER]", help="Where to put them.")] = Path()
+
+
+@dataclass(kw_only=True)
 class Demo(Common):
     """Fit and draw a simulated trait on 839 tips."""
 

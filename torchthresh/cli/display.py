@@ -114,6 +114,11 @@ def show_text(text: str) -> None:
     show(textwrap.fill(text, 110, break_on_hyphens=False))
 
 
+def show_blocks(blocks: Sequence[Any]) -> None:
+    for block in blocks:
+        show_text(block) if isinstance(block, str) else show_frame(block)
+
+
 def show_fit(
     fit: Any, intervals: dict[str, tuple[float, float]] | None = None, states: Sequence[str] | None = None
 ) -> None:

@@ -14,6 +14,7 @@ from torchthresh.arguments import Domain, Value, broadcast
 from torchthresh.distributions.base import PhyloDistribution
 from torchthresh.histories.history import Mapped
 from torchthresh.histories.liability import LiabilitySource
+from torchthresh.io.nodes import AtNodes
 from torchthresh.observations.states import weights_of
 from torchthresh.pruning.posteriors import Posteriors
 from torchthresh.solvers.base import Solver, centred
@@ -36,7 +37,7 @@ def _as_when_called(method: _Method) -> _Method:
     return cast(_Method, wrapped)
 
 
-class AncestralValues:
+class AncestralValues(AtNodes):
     """The marginal posterior of the trait, or liability, at each node. Tips are included, without offset and noise.
 
     Everything is computed when first asked for, and is differentiable in the parameters unless it says otherwise.
@@ -133,6 +134,9 @@ class AncestralValues:
                     without = model.log_prob(torch.where(hidden, torch.nan, self._data))
                 found.append(self.log_likelihood - without)
             return self._result(torch.cat(found).movedim(0, -1))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._tree!r}, batch_shape={tuple(self._batch)})"
 
     def __getstate__(self) -> dict[str, Any]:
         """Messages are large, and are worked out again if they are needed."""

@@ -11,6 +11,7 @@ from torchthresh.arguments import NONNEGATIVE, Domain, Value
 from torchthresh.distributions.base import DiscreteDistribution
 from torchthresh.histories.chains import ChainSource
 from torchthresh.histories.history import Mapped
+from torchthresh.io.nodes import AtNodes
 from torchthresh.observations.states import Evidence
 from torchthresh.pruning.markov import MarkovRule
 from torchthresh.solvers.evolution import lengths_of
@@ -33,7 +34,7 @@ class _MarkovFields(NamedTuple):
     """`[..., num_nodes, num_hidden]` The same for the chain's own states."""
 
 
-class MarkovAncestors(_MarkovFields, Mapped):
+class MarkovAncestors(_MarkovFields, Mapped, AtNodes):
     """The posterior at every node: `log_likelihood`, `state_probs` and `hidden_probs`. `history` draws maps."""
 
     ordered = True
@@ -86,7 +87,7 @@ class PhyloMarkov(DiscreteDistribution):
             posterior._hidden = tuple((seen, f"hidden state {state}") for state, seen in enumerate(seen_as))
         chain = chain._replace(rates=chain.rates.detach().clone(), lengths=chain.lengths.detach().clone(), root="flat")
         factors, root = chain.factors(evidence).detach(), hidden[..., -1, :].detach()
-        return posterior._from(ChainSource(chain, factors, root, np.array(seen_as)))
+        return posterior._on(self.tree)._from(ChainSource(chain, factors, root, np.array(seen_as)))
 
     def _place(self) -> dict[str, Sequence[int]]:
         placement, (rates, root, lengths) = self._placement, self._given

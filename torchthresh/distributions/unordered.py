@@ -11,6 +11,7 @@ from torch.distributions import constraints
 from torchthresh.arguments import Value
 from torchthresh.distributions.joint import JointDistribution
 from torchthresh.histories.history import Mapped
+from torchthresh.io.nodes import AtNodes
 from torchthresh.messages import AccuracyWarning, warn
 from torchthresh.observations.states import StateOrMissing
 from torchthresh.processes import Process
@@ -26,7 +27,7 @@ class _UnorderedFields(NamedTuple):
     """`[..., num_nodes, num_states]`"""
 
 
-class UnorderedAncestors(_UnorderedFields, Mapped):
+class UnorderedAncestors(_UnorderedFields, Mapped, AtNodes):
     """The posterior at every node, with no gradient. Tips are as in `AncestralStates`."""
 
     ordered = False
@@ -95,7 +96,7 @@ class PhyloUnordered(JointDistribution):
             )
         result = model._placement.result
         posterior = UnorderedAncestors(result(log_likelihood.expand(batch)), result(probs.expand(*batch, -1, -1)))
-        return posterior._from(self._map_source(y))
+        return posterior._on(self.tree)._from(self._map_source(y))
 
     def _place(self) -> dict[str, Sequence[int]]:
         shape = self._placement.tensor("root_mean", self._given["root_mean"]).shape

@@ -16,7 +16,8 @@ from torchthresh.histories.maps import Maps
 from torchthresh.histories.simmap import simmap_text
 from torchthresh.histories.sources import Source
 from torchthresh.io.ancestors import clade_columns, state_names
-from torchthresh.messages import counted, printable
+from torchthresh.messages import counted
+from torchthresh.shown import Block, Shown
 from torchthresh.tree import Tree
 from torchthresh.tree.clades import common_ancestors, same_clades
 
@@ -29,7 +30,7 @@ _ENDS_DIFFER = (
 )
 
 
-class History:
+class History(Shown):
     """Stochastic maps: histories of a discrete trait that are drawn from its posterior. Printing shows the summary.
 
     Ages are times before the highest tip. Intervals are central ones over the maps. Each table takes the `states`'
@@ -145,9 +146,15 @@ class History:
     def __repr__(self) -> str:
         return f"History({counted(self.num_maps, 'map')} of {self.num_states} states on {self.tree!r})"
 
-    def __str__(self) -> str:
-        table = self.summary().to_string(index=False, float_format="{:.4g}".format)
-        return "\n".join(filter(None, [printable(repr(self)), table, self.note]))
+    def to_pandas(self, states: Sequence[str] | None = None, level: float = 0.95) -> "pd.DataFrame":
+        """The same as `summary`."""
+        return self.summary(states, level)
+
+    def _blocks(self) -> list[Block]:
+        title = (
+            f"{counted(self.num_maps, 'stochastic map')}, with 95% intervals. Ages are times before the highest tip."
+        )
+        return [title, self.summary(), *([self.note] if self.note else [])]
 
     def _chances_of_reaching(self) -> Floats:
         """`[num_nodes, num_states]` The chance of any change to each state, on the branch above a node."""

@@ -60,7 +60,7 @@ def plot_pair(
     """
     if isinstance(names, str) or len(names) != 2 or len(states) != 2 or any(isinstance(each, str) for each in states):
         raise ValueError("names and states must each have an entry for both traits, as [['no', 'yes'], None].")
-    posteriors, count = _each_trait(posterior), tree.num_tips
+    posteriors, count = _each_trait(tree, posterior), tree.num_tips
     if len(colors) != 2 or any(isinstance(each, str) for each in colors):
         raise ValueError("colors must have an entry for both traits, as [['grey', 'teal'], None].")
     shades = [_colors(tree, *each) for each in zip(posteriors, (first, second), states, colors, strict=True)]
@@ -104,13 +104,13 @@ def plot_pair(
     return ax
 
 
-def _each_trait(posterior: Any) -> list[Any]:
+def _each_trait(tree: Tree, posterior: Any) -> list[Any]:
     if (joint := getattr(posterior, "joint_probs", None)) is not None:
         if joint.dim() != 3:
             raise ValueError(
                 f"posterior must be of two traits and have no batch, but has joint_probs of {tuple(joint.shape)}."
             )
-        both = PairAncestors(posterior.log_likelihood, joint, root=getattr(posterior, "root", None))
+        both = PairAncestors(posterior.log_likelihood, joint, root=getattr(posterior, "root", None))._on(tree)
         return [both.first, both.second]
     if type(posterior) not in (list, tuple) or len(posterior) != 2:
         raise ValueError("posterior must be that of a pair of traits, or a list of two. For one trait, use plot_tree.")

@@ -75,10 +75,11 @@ def invert(
     x: Tensor,
     high: Tensor,
     differentiable: bool,
+    share: float = 1e-10,
 ) -> Tensor:
-    """Solve `cdf(x) = p` by Newton's method, within a bracket."""
+    """Solve `cdf(x) = p` by Newton's method, to this `share` of a bracket."""
     with torch.no_grad():
-        close = 1e-10 * (high - low) + 1e-15
+        close = share * (high - low) + 1e-15
         for _ in range(_MAX_ITERATIONS):
             excess = cdf(x) - p
             low, high = torch.where(excess < 0, x, low), torch.where(excess < 0, high, x)

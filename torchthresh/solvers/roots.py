@@ -25,6 +25,7 @@ _PANELS, _ORDER = 12, 10
 _STEP = 0.9
 _FINEST_STEP = 0.1
 _DRAWS_AT_ONCE = 256
+_LEAST_WEIGHT = 1e-7
 
 
 class RootAverage(Solver):
@@ -103,8 +104,10 @@ class RootAverage(Solver):
         low, high = root.edges[0, [0, -1]].tolist()
         count = math.ceil((high - low) / step)
         roots = low + (high - low) / count * (torch.arange(count, dtype=torch.float64, device=orders.device) + 0.5)
-        solver = self.solver_at(roots)
-        mixture = _Mixture.of(solver.posteriors(noisy), solver.centre, self._log_posterior(roots).softmax(0))
+        weights = self._log_posterior(roots).softmax(0)
+        kept = weights > _LEAST_WEIGHT / count
+        solver = self.solver_at(roots[kept])
+        mixture = _Mixture.of(solver.posteriors(noisy), solver.centre, weights[kept] / weights[kept].sum())
         for chosen in ~fixed & ~rough, fixed, rough:
             some = mixture.take(chosen.nonzero()[:, 0])
             if chosen is fixed:
@@ -161,7 +164,7 @@ class _Mixture(NamedTuple):
         # Cantelli's inequality brackets it.
         low, high = self.mean - (self.variance * (1 - p) / p).sqrt(), self.mean + (self.variance * p / (1 - p)).sqrt()
         start = (self.mean + self.variance.sqrt() * torch.special.ndtri(p)).clamp(low, high)
-        return invert(self.cdf, self.density, p, low, start, high, differentiable=False)
+        return invert(self.cdf, self.density, p, low, start, high, differentiable=False, share=1e-6)
 
     def _average(self, question: str, x: Tensor) -> Tensor:
         return torch.tensordot(self.weights, self.parts.ask(question, self.nodes, x - self.centres[..., None]), 1)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchthresh.cli import figures
 from torchthresh.cli.arguments import Ancestral, History
 from torchthresh.cli.display import show, show_fit, show_table
 from torchthresh.cli.fits import about_trait, errors_about, fit_trait, show_trait
@@ -33,6 +34,11 @@ def reconstruct(
     arguments: Ancestral | History, inputs: Inputs, name: str, model: Model, ancestors: Callable[[Fit], Any]
 ) -> Reconstruction:
     """Shows the trait and the fit."""
+    if arguments.colors or arguments.state_names:  # A fault in these must be found before any work is done.
+        with collected():
+            states = inputs.trait(name, [model]).states
+        if not getattr(arguments, "hidden", False):
+            figures.state_style(arguments, states)
     if len(inputs.trees) > 1:
         return _over_trees(arguments, inputs, name, model, ancestors)
     found, column, result = fit_trait(arguments, inputs, name, model, root=arguments.root)

@@ -1,22 +1,16 @@
 """`torchthresh regress`"""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Regress
 from torchthresh.cli.commands.effects import draw_effects, predictions, wanted_values
-from torchthresh.cli.display import show, show_frame, show_table
+from torchthresh.cli.display import show, show_blocks
 from torchthresh.cli.fits import about_trait, show_trait
 from torchthresh.cli.inputs import Inputs
-from torchthresh.cli.outputs import Outputs, named_after
-from torchthresh.inference.bayes.posterior import RegressionPosterior
+from torchthresh.cli.outputs import Outputs, named_after, records
 from torchthresh.inference.bayes.regression import regress
 from torchthresh.inference.models import model_named
-from torchthresh.messages import counted
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def run(arguments: Regress) -> None:
@@ -39,8 +33,10 @@ def run(arguments: Regress) -> None:
     )
     table = posterior.summary().rename_axis("parameter").reset_index()
     if not arguments.json:
-        _show_posterior(posterior, table)
+        show()
+        show_blocks(posterior._blocks())
     facts = {field: getattr(posterior, field) for field in ("priors", "method", "divergences", "pareto_k")}
+    facts["sites"] = records(posterior.to_pandas().loc[list(posterior.priors)].reset_index())
     facts |= {"num_trees": len(inputs.trees)} | predictions(arguments, posterior, wanted, column)
     outputs.deliver_table(about_trait(name, column) | facts, "posterior", table)
     if arguments.figure:
@@ -48,17 +44,3 @@ def run(arguments: Regress) -> None:
         figures.save_panels(list(samples), lambda each, ax: plot.plot_posterior(samples, each, ax=ax), arguments.figure)
         outputs.wrote(arguments.figure)
     draw_effects(arguments, posterior, column, outputs)
-
-
-def _show_posterior(posterior: RegressionPosterior, table: "pd.DataFrame") -> None:
-    show("\nPriors, where intercept is the root mean with covariates at their means:")
-    show_table(["site", "prior"], list(posterior.priors.items()))
-    if posterior.method == "nuts":
-        detail = f"NUTS, with {counted(posterior.divergences, 'divergence')}"
-    else:
-        detail = f"importance sampling, with Pareto k {posterior.pareto_k:.2f}"
-    if posterior.by_tree:
-        detail += f", over {counted(len(posterior.by_tree), 'tree')} that count equally"
-    show(f"\nPosterior and 95% intervals, by {detail}:")
-    show_frame(table)
-    show()

@@ -96,7 +96,8 @@ def _show(table: "pd.DataFrame", candidates: Traits) -> None:
     show()
     if separating := int(tested["separates"].sum()):
         show_text(
-            f"{counted(separating, 'candidate')} separate the trait: all the tips that have one, or all that lack it, "
+            f"{counted(separating, 'candidate')} {'separates' if separating == 1 else 'separate'} the trait: "
+            "all the tips that have one, or all that lack it, "
             "are alike. The slope is then infinite, and the test uses the likelihood's limit."
         )
     if len(tested) >= 100:

@@ -17,6 +17,8 @@ from torchthresh.inference.bayes.summaries import AveragedAncestors, averaged, t
 from torchthresh.inference.data import Data
 from torchthresh.inference.reports.predictions import Predicting, state_probabilities
 from torchthresh.inference.reports.trees import TreeAverage, average_over_trees
+from torchthresh.messages import counted
+from torchthresh.shown import Block, Shown
 from torchthresh.solvers.predictor import Predictor, PredictorSolver
 
 if TYPE_CHECKING:
@@ -26,7 +28,7 @@ _VALUES_AT_ONCE = 2**22
 
 
 @dataclass(frozen=True, eq=False)
-class RegressionPosterior(Predicting):
+class RegressionPosterior(Predicting, Shown):
     """What `regress` returns. Printing it shows the priors and the summary.
 
     Attributes:
@@ -48,16 +50,11 @@ class RegressionPosterior(Predicting):
     @classmethod
     def _pooled(cls, parts: list["RegressionPosterior"]) -> "RegressionPosterior":
         samples = {name: torch.stack([part.samples[name].flatten() for part in parts]) for name in parts[0].samples}
+        sites = {name: torch.stack([part._sites[name].flatten() for part in parts]) for name in parts[0]._sites}
         method = "nuts" if any(part.method == "nuts" for part in parts) else "importance"
         pareto_k = max((part.pareto_k for part in parts if part.pareto_k is not None), default=None)
         divergences = sum(part.divergences for part in parts)
-        return cls(parts[0].model, samples, method, divergences, pareto_k, {}, None, tuple(parts))
-
-    def __str__(self) -> str:
-        priors = "".join(f"  {name} ~ {prior}\n" for name, prior in self.priors.items())
-        return (
-            f"Priors:\n{priors}Posterior, by {self.method}:\n{self.summary().to_string(float_format='{:.4g}'.format)}"
-        )
+        return cls(parts[0].model, samples, method, divergences, pareto_k, sites, None, tuple(parts))
 
     @property
     def priors(self) -> dict[str, str]:
@@ -68,13 +65,17 @@ class RegressionPosterior(Predicting):
 
         Trees may truly differ, so over a sample `ess` is the sum of theirs, and `r_hat` the mean.
         """
-        import pandas as pd
+        return self._table(list(self.samples), level)
 
-        rows, tail = {}, check_level(level)
-        for name, draws in self.samples.items():
-            ends = np.quantile(draws.cpu().numpy(), [tail, 1 - tail])
-            rows[name] = [float(draws.mean()), float(draws.std()), *ends, *self._mixing(name)]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "lower", "upper", "ess", "r_hat"])
+    def to_pandas(self, level: float = 0.95) -> "pd.DataFrame":
+        """`summary`, with a row also for each site that has a prior under another name, and a column of each `prior`.
+
+        `intercept` is `root_mean` with the covariates at their means. `gap[k]` is the step to `thresholds[k]`.
+        """
+        table = self._table(list(dict.fromkeys([*self._sites, *self.samples])), level)
+        follows = "from intercept and the slopes" if self.model._data.slopes else "the same as intercept"
+        priors = {"root_mean": follows, "rate": "the square of sd"} | self.priors
+        return table.assign(prior=[priors.get(name, "from the gaps") for name in table.index]).rename_axis("parameter")
 
     def distribution(self) -> PhyloThreshold:
         """The trait's distribution at every draw, with batch shape `[chains, draws]`."""
@@ -103,13 +104,33 @@ class RegressionPosterior(Predicting):
         """With each tip's leave-one-out log probability as the pointwise log-likelihood."""
         return to_arviz(self.samples, self.distribution(), self.model._data.y)
 
+    def _blocks(self) -> list[Block]:
+        how = f"NUTS, with {counted(self.divergences, 'divergence')}"
+        if self.method != "nuts":
+            how = f"importance sampling, with Pareto k {self.pareto_k:.2f}"
+        trees = f", over {counted(len(self.by_tree), 'tree')} that count equally" if self.by_tree else ""
+        blocks: list[Block] = [f"Posterior and 95% intervals, by {how}{trees}.", self.to_pandas().reset_index()]
+        if self.model._data.slopes:
+            blocks.append("intercept is the root's liability with the covariates at their means, and root_mean at 0.")
+        return blocks
+
+    def _table(self, names: list[str], level: float) -> "pd.DataFrame":
+        import pandas as pd
+
+        rows, tail = {}, check_level(level)
+        for name in names:
+            draws = (self._sites | self.samples)[name]
+            ends = np.quantile(draws.cpu().numpy(), [tail, 1 - tail])
+            rows[name] = [float(draws.mean()), float(draws.std()), *ends, *self._mixing(name)]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "lower", "upper", "ess", "r_hat"])
+
     def _mixing(self, name: str) -> tuple[float, float]:
         if self.by_tree:
             sizes, r_hats = np.transpose([part._mixing(name) for part in self.by_tree])
             return float(sizes.sum()), float(np.nanmean(r_hats)) if self.method == "nuts" else math.nan
         if self._effective_size:
             return self._effective_size, math.nan
-        draws = self.samples[name].cpu()
+        draws = (self._sites | self.samples)[name].cpu()
         return float(effective_sample_size(draws)), float(split_gelman_rubin(draws))
 
     @property

@@ -156,5 +156,6 @@ def nuts(
     chain = MCMC(
         kernel, count, warmup, initial_params={"white": white}, disable_progbar=True, hook_fn=lambda *_: tick(1)
     )
-    chain.run()
+    with torch.enable_grad():
+        chain.run()
     return laplace.colour(chain.get_samples()["white"]), len(chain._diagnostics[0]["divergences"])

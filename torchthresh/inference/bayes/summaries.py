@@ -1,7 +1,7 @@
 """What to do with posterior draws of the parameters, given as a distribution whose batch is those draws."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +10,11 @@ from torchthresh.arguments import Placement
 from torchthresh.distributions.joint import JointDistribution
 from torchthresh.histories.history import Mapped
 from torchthresh.inference.data import observed_tips
+from torchthresh.io.nodes import AtNodes
 from torchthresh.tree.matching import in_tip_order
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class _AveragedFields(NamedTuple):
@@ -21,16 +25,28 @@ class _AveragedFields(NamedTuple):
     """`[num_nodes, num_states]` At a missing tip, this is the prediction."""
 
 
-class AveragedAncestors(_AveragedFields, Mapped):
+class AveragedAncestors(_AveragedFields, Mapped, AtNodes):
     """Posteriors that allow for the uncertainty of the parameters. A field is None if the model has no such thing."""
+
+    def to_pandas(self, states: Sequence[str] | None = None, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each node, as `ancestral_table` gives. For several traits, each in turn, by its `trait` number."""
+        import pandas as pd
+
+        if self.mean is None or self.mean.dim() == 1:
+            return super().to_pandas(states, level)
+        fields: list[Any] = list(self)
+        parts = [AveragedAncestors(*each)._on(self._tree) for each in zip(*fields, strict=True)]
+        return pd.concat([each.to_pandas(states).assign(trait=at) for at, each in enumerate(parts)], ignore_index=True)
 
 
 @torch.no_grad()
 def average_ancestral(distribution: Any, y: Any) -> AveragedAncestors:
-    """Average the ancestral posteriors over a distribution's batch::
+    """Average the ancestral posteriors over a distribution's batch.
 
+    ```
     draws = mcmc.get_samples()
     average_ancestral(PhyloThreshold(tree, root_mean=draws["root"]), y).state_probs
+    ```
     """
     return averaged(distribution.ancestral(y))
 
@@ -48,7 +64,7 @@ def averaged(posterior: Any) -> AveragedAncestors:
         variance = by_draw(posterior.variance).mean(0) + means.var(0, correction=0)
     if hasattr(posterior, "state_probs"):
         probs = by_draw(posterior.state_probs).mean(0)
-    return AveragedAncestors(mean, variance, probs)._from(getattr(posterior, "_map_source", None))
+    return AveragedAncestors(mean, variance, probs)._on(posterior._tree)._from(getattr(posterior, "_map_source", None))
 
 
 def to_arviz(samples: Mapping[str, Tensor], distribution: Any, y: Any, name: str = "y") -> Any:

@@ -76,7 +76,7 @@ class Diffusion(LiabilityFamily):
 
         found += [Parameter(name, partial(slope, scale)) for name, scale in zip(data.slopes, scales, strict=True)]
         cuts = self._marginal_cuts() if self.model.discrete else [0.0]
-        found.append(Parameter("root_mean", root_mean, (self._root_start(cuts),)))
+        found.append(Parameter("root_mean", root_mean, (self._root_start(cuts),), *self._root_range()))
         for k in range(1, len(cuts)):
             start = math.log(cuts[k] - cuts[k - 1])
             found.append(Parameter(f"thresholds[{k}]", partial(threshold, k), (start,), (-20, 8), (0, math.inf)))
@@ -170,13 +170,23 @@ class Diffusion(LiabilityFamily):
         counts = (allowed / allowed.sum(1, keepdim=True)).sum(0) + 0.5
         return torch.special.ndtri(counts.cumsum(0)[:-1] / counts.sum()).tolist()
 
-    def _root_start(self, cuts: list[float]) -> float:
-        """A tip at distance 0 from the root holds the root in its own state."""
+    def _weights_at_root(self) -> Tensor | None:
+        """Those of a tip at distance 0 from the root, which holds the root in its own state."""
         data = self.data
         pinned = data.observed.cpu().numpy() & (data.tree.depths[: data.tree.num_tips] == 0)
-        if not (self.model.discrete and pinned.any()):
+        return data.weights[int(pinned.argmax())] if self.model.discrete and pinned.any() else None
+
+    def _root_start(self, cuts: list[float]) -> float:
+        if (weights := self._weights_at_root()) is None:
             return -cuts[0] / 2
-        state = data.y[int(pinned.argmax())]
-        edges = [cuts[0] - 1, *cuts, cuts[-1] + 1]
-        k = int(state.argmax() if data.weighted else state)
+        edges, k = [cuts[0] - 1, *cuts, cuts[-1] + 1], int(weights.argmax())
         return (edges[k] + edges[k + 1]) / 2 - cuts[0]
+
+    def _root_range(self) -> tuple[tuple[float, float], tuple[float, float]]:
+        """Its bounds and limits. Such a tip makes the likelihood fall to 0 at the first threshold."""
+        weights, whole = self._weights_at_root(), (-math.inf, math.inf)
+        if weights is None or self.data.slopes or self.residual or torch.as_tensor(self.tip_variance).any():
+            return whole, whole
+        if not weights[1:].any():
+            return (-math.inf, 0.0), (-math.inf, 0.0)
+        return (whole, whole) if weights[0] else ((1e-9, math.inf), (1e-300, math.inf))

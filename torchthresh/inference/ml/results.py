@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
@@ -23,15 +23,16 @@ from torchthresh.inference.reports.saving import fit_text
 from torchthresh.io.ancestors import state_names
 from torchthresh.io.output import write_atomically
 from torchthresh.io.text import PathLike
-from torchthresh.messages import AccuracyWarning, FitWarning, collected, listed, suggestion, warn
+from torchthresh.messages import AccuracyWarning, FitWarning, collected, counted, listed, suggestion, warn
+from torchthresh.shown import Block, Shown
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-@dataclass(frozen=True, eq=False)
-class Fit(Predicting):
-    """What `fit` and `fit_pair` return.
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Predicting, Shown):
+    """What `fit` and `fit_pair` return. Printing it shows a summary.
 
     Attributes:
         params: The estimates. For an ordered trait, `thresholds` is a list that starts with the fixed 0. For an
@@ -55,15 +56,15 @@ class Fit(Predicting):
     num_observed: int
     converged: bool
     on_bound: tuple[str, ...]
-    distribution: Any = field(repr=False)
-    _family: Family = field(repr=False)
-    _point: np.ndarray = field(repr=False)
-    _covariance: np.ndarray = field(repr=False)
+    distribution: Any
+    _family: Family
+    _point: np.ndarray
+    _covariance: np.ndarray
     """Of the free parameters' values."""
-    _warnings: tuple[tuple[str, str], ...] = field(repr=False)
-    num_starts: int | None = field(default=None, repr=False)
-    num_agreeing: int | None = field(default=None, repr=False)
-    states: tuple[str, ...] | None = field(default=None, repr=False)
+    _warnings: tuple[tuple[str, str], ...]
+    num_starts: int | None = None
+    num_agreeing: int | None = None
+    states: tuple[str, ...] | None = None
 
     @property
     def aic(self) -> float:
@@ -95,6 +96,17 @@ class Fit(Predicting):
         )
         starts = {"num_starts": self.num_starts, "num_agreeing": self.num_agreeing} if self.num_starts else {}
         return {name: getattr(self, name) for name in names} | {"on_bound": list(self.on_bound)} | starts
+
+    def to_pandas(self, states: Sequence[str] | None = None) -> "pd.DataFrame":
+        """A row for each free `parameter`: its `estimate`, its `std_error`, and a `note` of its states or its bound."""
+        import pandas as pd
+
+        notes = self._notes(states)
+        rows = [[name, *pair, notes[name]] for name, pair in self.estimates().items()]
+        return pd.DataFrame(rows, columns=["parameter", "estimate", "std_error", "note"]).set_index("parameter")
+
+    def __repr__(self) -> str:
+        return f"Fit(model={self.model!r}, log_likelihood={self.log_likelihood:.5f}, params={self.params})"
 
     def save(self, path: PathLike, states: Sequence[str] | None = None) -> None:
         """Write the fit, with its tree and data, as JSON that `load_fit` reads."""
@@ -134,7 +146,7 @@ class Fit(Predicting):
         """
         if not isinstance(root, str) or root not in ("fitted", "integrated"):
             raise ValueError(f"root must be 'fitted' or 'integrated', not {root!r}.")
-        return self._family.ancestral(self._values(), root)
+        return self._family.ancestral(self._values(), root)._on(self._family.data.tree)
 
     def check(self, num_simulations: int = 1000, *, states: Sequence[str] | None = None) -> "pd.DataFrame":
         """Set statistics of the data against those of traits simulated from the fit. It follows `torch.manual_seed`.
@@ -218,6 +230,18 @@ class Fit(Predicting):
         check_count("num_simulations", num_simulations, 0)
         tests = boundary_tests(self._family, self._point, self.log_likelihood, num_simulations)
         return pd.DataFrame(tests, columns=Test._fields)
+
+    def _blocks(self) -> list[Block]:
+        table = self.to_pandas().reset_index()
+        blocks: list[Block] = [
+            f"Model {self.model}, fitted by maximum likelihood to {counted(self.num_observed, 'tip')}.",
+            table if any(table["note"]) else table.drop(columns="note"),
+            f"Log-likelihood {self.log_likelihood:.3f}, with {counted(self.num_params, 'parameter')}. "
+            f"AIC {self.aic:.2f}, AICc {self.aicc:.2f}, BIC {self.bic:.2f}.",
+        ]
+        if self.num_starts:
+            blocks.append(f"{self.num_agreeing} of {self.num_starts} starts reached this optimum.")
+        return blocks + [f"Warning: {text}" for _, text in self._warnings]
 
     def _notes(self, states: Sequence[str] | None) -> dict[str, str]:
         """For each parameter, the states that it is about, and whether it is on a bound."""

@@ -17,11 +17,12 @@ from torchthresh.inference.ml.search import maximise
 from torchthresh.inference.models.diffusions import THRESHOLD
 from torchthresh.inference.models.record import Parameter, Values
 from torchthresh.io.ancestors import state_names
+from torchthresh.io.nodes import AtNodes
 from torchthresh.pruning.methods import Spectral
 
 
 @dataclass(frozen=True, eq=False)
-class FittedUnorderedAncestors(Mapped):
+class FittedUnorderedAncestors(Mapped, AtNodes):
     """The posterior of an unordered trait. Only differences between its liabilities matter, so it has no `mean`."""
 
     log_likelihood: Tensor

@@ -53,7 +53,7 @@ class Tally:
             mean, variance = first + problem.centres[row], (second - first**2).clamp(min=0)
         if name in self._states:
             probs = torch.from_numpy(self._states[name] / self._count)
-        return AveragedAncestors(mean, variance, probs)
+        return AveragedAncestors(mean, variance, probs)._on(problem.trees[0])
 
 
 def unordered_states(liabilities: Floats) -> Ints:

@@ -1,7 +1,6 @@
 """What `correlations` returns."""
 
 import itertools
-import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +16,8 @@ from torchthresh.inference.multitrait.diagnostics import mixing
 from torchthresh.inference.multitrait.maps import SamplerSource
 from torchthresh.inference.multitrait.problem import Problem
 from torchthresh.inference.multitrait.sweeps import PRIOR_SD
-from torchthresh.messages import counted, listed, printable, suggestion
+from torchthresh.messages import counted, listed, suggestion
+from torchthresh.shown import Block, Shown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _MOST_PRINTED, _MANY_ROWS = 30, 6
 
 
-class CorrelationPosterior:
+class CorrelationPosterior(Shown):
     """Posterior draws for correlated traits. Printing it shows the model and the correlations.
 
     Attributes:
@@ -180,16 +180,19 @@ class CorrelationPosterior:
         size = f"{counted(self.tree.num_tips, 'tip')}; {counted(chains, 'chain')} of {draws:,} draws"
         return f"CorrelationPosterior({len(kinds)} traits: {traits}; {size})"
 
-    def __str__(self) -> str:
-        priors = "; ".join(f"{name} ~ {prior}" for name, prior in self.priors.items())
-        blocks = [f"{self!r}\n{_wrapped(f'Priors: {priors}.')}", self._pairs("", "Correlations along the tree")]
-        if self._problem.model.residual:
-            blocks.append(self._pairs("residual_", "Correlations of the noise at the tips"))
-            shares = self.summary(of="heritability").rename(index=printable)
-            blocks.append(f"Heritability, the tree's share of the variance:\n{_formatted(shares)}")
-        return "\n\n".join(blocks + [_wrapped(note) for note in self.notes])
+    def to_pandas(self, level: float = 0.95) -> "pd.DataFrame":
+        """The same as `summary`."""
+        return self.summary(level)
 
-    def _pairs(self, prefix: str, title: str) -> str:
+    def _blocks(self) -> list[Block]:
+        priors = "; ".join(f"{name} ~ {prior}" for name, prior in self.priors.items())
+        blocks = [repr(self), f"Priors: {priors}.", *self._pairs("", "Correlations along the tree")]
+        if self._problem.model.residual:
+            blocks += self._pairs("residual_", "Correlations of the noise at the tips")
+            blocks += ["Heritability, the tree's share of the variance:", _rounded(self.summary(of="heritability"))]
+        return [*blocks, *self.notes]
+
+    def _pairs(self, prefix: str, title: str) -> list[Block]:
         table = self.summary(of=f"{prefix}correlation")
         if len(self.names) > 2:
             partial = self.summary(of=f"{prefix}partial_correlation")
@@ -198,7 +201,7 @@ class CorrelationPosterior:
         if len(table) > _MOST_PRINTED:
             title += f". The {_MOST_PRINTED} clearest of {len(table)} pairs; summary() has all"
             table = table.iloc[np.argsort(-(table["mean"].abs() / table["sd"]).to_numpy())[:_MOST_PRINTED]]
-        return f"{title}:\n{_formatted(table.rename(index=printable))}"
+        return [f"{title}:", _rounded(table)]
 
 
 def _partial(correlation: Floats) -> Floats:
@@ -208,9 +211,5 @@ def _partial(correlation: Floats) -> Floats:
     return np.where(np.eye(scale.shape[-1], dtype=bool), 1.0, -precision / (scale[..., None] * scale[..., None, :]))
 
 
-def _formatted(table: "pd.DataFrame") -> str:
-    return table.to_string(float_format="{:.2f}".format, formatters={"ess": "{:.0f}".format}, sparsify=False)
-
-
-def _wrapped(text: str) -> str:
-    return textwrap.fill(printable(text), 110)
+def _rounded(table: "pd.DataFrame") -> "pd.DataFrame":
+    return table.round(2).round({"ess": 0}).reset_index()

@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchthresh.histories.history import Mapped
+from torchthresh.io.nodes import AtNodes, JointAtNodes
 
 
 @dataclass(frozen=True, eq=False)
-class TraitAncestors(Mapped):
+class TraitAncestors(Mapped, AtNodes):
     """One trait's part of a pair's posterior, as `ancestral_table` and `plot_tree` take it."""
 
     state_probs: Tensor
@@ -21,7 +22,7 @@ class TraitAncestors(Mapped):
 
 
 @dataclass(frozen=True, eq=False)
-class PairAncestors(Mapped):
+class PairAncestors(Mapped, JointAtNodes):
     """What `ancestral` gives for a fit of two traits.
 
     The states of its `history` are `first * num_second + second`. Its `first` and `second` have histories of their own.
@@ -58,4 +59,4 @@ class PairAncestors(Mapped):
         mean, variance = (None if both is None else both[which] for both in (self.mean, self.variance))
         seen_as = np.indices(self.joint_probs.shape[1:])[which].ravel()
         source = None if self._map_source is None else self._map_source.lumped(seen_as)
-        return TraitAncestors(self.joint_probs.sum(2 - which), mean, variance, self.root)._from(source)
+        return TraitAncestors(self.joint_probs.sum(2 - which), mean, variance, self.root)._on(self._tree)._from(source)

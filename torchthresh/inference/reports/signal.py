@@ -1,6 +1,7 @@
 """Fritz and Purvis's D."""
 
-from typing import Any, NamedTuple
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -12,14 +13,21 @@ from torchthresh.histories.maps import seeded
 from torchthresh.inference.covariates import prepare
 from torchthresh.inference.ml.fitting import certain_states
 from torchthresh.messages import FitWarning, counted, warn
+from torchthresh.shown import Block, Shown
 from torchthresh.tree import Tree
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _VALUES_AT_ONCE, _FEWEST_TIPS = 2**23, 25
 # As a share of the height, a length that lets identical tips be averaged.
 _FAINT = 1e-12
 
 
-class PhyloD(NamedTuple):
+@dataclass(frozen=True)
+class PhyloD(Shown):
+    """What `phylo_d` returns."""
+
     d: float
     """1 for a trait that is shuffled among the tips, and 0 under the threshold model. Below 0 is more clumped."""
     p_random: float
@@ -32,6 +40,15 @@ class PhyloD(NamedTuple):
     """Its mean over shuffled traits."""
     brownian: float
     """Its mean over threshold traits of the same prevalence."""
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row."""
+        import pandas as pd
+
+        return pd.DataFrame([asdict(self)])
+
+    def _blocks(self) -> list[Block]:
+        return ["Fritz and Purvis's D: 1 with no signal, and 0 under the threshold model.", self.to_pandas()]
 
 
 def phylo_d(tree: Tree, y: Any, num_simulations: int = 1000) -> PhyloD:

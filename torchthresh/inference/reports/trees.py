@@ -13,6 +13,7 @@ from torchthresh.arguments import check_level
 from torchthresh.histories.history import Mapped
 from torchthresh.histories.sources import pooled
 from torchthresh.io.ancestors import node_values
+from torchthresh.io.nodes import AtNodes
 from torchthresh.tree import Tree
 from torchthresh.tree.clades import common_ancestors, most_credible, same_clades
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class TreeAverage(Mapped):
+class TreeAverage(Mapped, AtNodes):
     """Ancestors averaged over trees. A field is None if the model has no such thing. `history` draws on all the trees.
 
     Attributes:
@@ -52,9 +53,11 @@ def check_sample(trees: Any) -> list[Tree]:
 
 @torch.no_grad()
 def average_over_trees(trees: Sequence[Tree], posteriors: Iterable[Any]) -> TreeAverage:
-    """Average an ancestral result for each tree, with every tree counting equally::
+    """Average an ancestral result for each tree, with every tree counting equally.
 
+    ```
     average_over_trees(trees, (fit(tree, y).ancestral("integrated") for tree in trees))
+    ```
     """
     trees = check_sample(trees)
     reference, sums, kept = trees[most_credible(trees)], dict[str, Any](), []
@@ -90,7 +93,7 @@ def average_over_trees(trees: Sequence[Tree], posteriors: Iterable[Any]) -> Tree
         ordered=getattr(posterior, "ordered", True),
         _hidden=getattr(posterior, "_hidden", ()),
     )
-    return average._from(pooled(kept, np.ones(len(trees)), reference))
+    return average._on(reference)._from(pooled(kept, np.ones(len(trees)), reference))
 
 
 def compare_summary(table: "pd.DataFrame", level: float = 0.95) -> "pd.DataFrame":

@@ -10,7 +10,7 @@ import numpy as np
 from torchthresh import messages
 from torchthresh.compiled import Floats
 from torchthresh.inference.columns import Column
-from torchthresh.inference.data import as_trait, looks_discrete
+from torchthresh.inference.data import Data, as_trait, looks_discrete
 from torchthresh.inference.ml.fitting import fit_one
 from torchthresh.inference.ml.results import Fit
 from torchthresh.inference.runs.batch import LostFitWarning, Progress
@@ -55,7 +55,8 @@ def scan(
         y: A binary, ordered or continuous trait, as for `fit`.
         candidates: A `Traits`, a dict of columns, or a table. A tip that lacks one is left out of that test.
         covariates: For the null and every test alike.
-        residual: Whether the null has a `heritability`. The tests hold it at that estimate.
+        residual: Whether the null has a `heritability`. The tests hold it at that estimate, and for a discrete
+            trait their p-values have Williams's correction for rare candidates.
         executor, journal, progress: As for `fit`. They take the candidates in batches.
     """
     import pandas as pd
@@ -77,7 +78,10 @@ def scan(
 
     table = pd.DataFrame({"candidate": names} | _columns(results, batches, patterns))
     tested = table["statistic"].notna()
-    p_values = _p_values(table["statistic"].to_numpy(), patterns.num_observed, options["design"].shape[1], discrete)
+    statistics = table["statistic"].to_numpy()
+    if discrete and residual:
+        statistics = statistics / _williams(patterns, data)
+    p_values = _p_values(statistics, patterns.num_observed, options["design"].shape[1], discrete)
     table.insert(4, "p_value", p_values)
     table.insert(5, "q_value", np.nan)
     table.loc[tested, "q_value"] = false_discovery_control(p_values[tested]) if tested.any() else np.nan
@@ -141,6 +145,21 @@ def _columns(results: list[dict[str, Any]], batches: list[Floats], patterns: Pat
     }
 
 
+def _williams(patterns: Patterns, data: Data) -> Floats:
+    """Williams's (1976) correction, by candidate. With noise at the tips, a rare gene's ratio is too large on average.
+
+    For a table of two by two it is a function of the margins, which is written here by their kurtoses.
+    """
+
+    def kurtosis(values: Floats) -> Floats:
+        squares = (values - np.nanmean(values, axis=-1, keepdims=True)) ** 2
+        return np.asarray(np.nanmean(squares**2, axis=-1) / np.nanmean(squares, axis=-1) ** 2)
+
+    states = data.weights[data.observed].argmax(1).double().cpu().numpy()
+    of_trait, of_candidates = kurtosis(states) if np.ptp(states) else 1.0, np.append(kurtosis(patterns.distinct), 0.0)
+    return np.asarray(1 + (of_trait + 2) * (of_candidates[patterns.which] + 2) / (6 * patterns.num_observed.clip(min=1)))
+
+
 def _p_values(statistics: Floats, counts: Any, num_slopes: int, discrete: bool) -> Floats:
     """For a continuous trait, the ratio is a function of Fisher's F."""
     from scipy.special import chdtrc, fdtrc
@@ -160,4 +179,4 @@ def _review(table: "pd.DataFrame", results: list[dict[str, Any]]) -> None:
             reason = next(each["error"] for each in results if each["version"] is None).rstrip(".")
             warn(f"The tests of {subject} were lost, for a reason other than the data: {reason}.", LostFitWarning)
         else:
-            warn(f"No test is given for {subject}, since each {note}.", DataWarning)
+            warn(f"No test is given for {subject}: {'it' if len(names) == 1 else 'each'} {note}.", DataWarning)

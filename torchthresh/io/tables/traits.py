@@ -17,11 +17,13 @@ from torchthresh.io.tables.states import code_tips, count_values, looks_continuo
 from torchthresh.io.tables.table import Table
 from torchthresh.io.text import about
 from torchthresh.messages import DataWarning, collected, counted, listed, suggestion, warn
+from torchthresh.shown import Block, Shown
 
 if TYPE_CHECKING:
     import pandas as pd
 
 States = str | Iterable[object] | None
+_COLUMNS_SHOWN = 20
 
 
 class Spelling(NamedTuple):
@@ -32,7 +34,7 @@ class Spelling(NamedTuple):
     not_missing: frozenset[str]
 
 
-class Traits:
+class Traits(Shown):
     """The columns of a table, with one entry for each tip of a tree, in the tree's order. `read_traits` makes it.
 
     A tip may have several rows. Where they disagree in a column that is asked for, it is ambiguous between their
@@ -136,6 +138,20 @@ class Traits:
 
     def __repr__(self) -> str:
         return f"Traits({counted(len(self.tip_names), 'tip')}; columns {listed(self.columns, 8)})"
+
+    def _blocks(self) -> list[Block]:
+        import pandas as pd
+
+        rows = []
+        for column in self.columns[:_COLUMNS_SHOWN]:
+            texts = {tip: text for tip, text in zip(self._tips, self._texts(column), strict=True) if text is not None}
+            rows.append([column, len(texts), listed(dict.fromkeys(texts.values()), 3)])
+        more = len(self.columns) - len(rows)
+        return [
+            f"Traits of {counted(len(self.tip_names), 'tip')}, named by {self.names_from}.",
+            pd.DataFrame(rows, columns=["column", "known", "values"]),
+            *([f"There are {counted(more, 'more column')}."] if more else []),
+        ]
 
     def _without(self, columns: Sequence[str]) -> "Traits":
         others = copy.copy(self)

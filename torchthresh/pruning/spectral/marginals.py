@@ -27,12 +27,14 @@ from torchthresh.pruning.spectral.rescue import Row, rescue, rows_of
 from torchthresh.pruning.spectral.tensor import series
 from torchthresh.pruning.spectral.tensor.fourier import FourierRule
 
+_POINTS_KEPT = 2**26
+
 
 def spectral_posteriors(task: Task, problem: Problem, jumps: Jumps | None = None) -> Posteriors:
     """Differentiable if the problem is.
 
-    They are kept between questions if the batch fits one plan. A larger batch is worked through anew for each question,
-    so that memory stays bounded.
+    They are kept between questions, unless that would take much memory. A larger batch is then worked through anew for
+    each question.
     """
     refuse_tracing("Ancestral posteriors")
     packed = problem.pack()
@@ -52,7 +54,7 @@ def spectral_posteriors(task: Task, problem: Problem, jumps: Jumps | None = None
             return
         wanted = replace(task, compiled=task.compiled and not with_tensors)
         planner = make_planner(wanted, packed) if jumps is None else jumps.planner(wanted, packed)
-        report, found, plans = planner.report, list[Group](), 0
+        report, found, plans, points = planner.report, list[Group](), 0, 0
 
         tried: list[int] = []
 
@@ -64,11 +66,12 @@ def spectral_posteriors(task: Task, problem: Problem, jumps: Jumps | None = None
                 tried.extend(rows)
 
         for plan in planner:
-            found = _PlanPosteriors(plan, free, report).groups(taped, jumps)
+            new = _PlanPosteriors(plan, free, report).groups(taped, jumps)
             redo()
-            found = _without(found, [*direct, *np.flatnonzero(report.swamped())], num_nodes, free.device)
-            plans += 1
-            yield from found
+            new = _without(new, [*direct, *np.flatnonzero(report.swamped())], num_nodes, free.device)
+            plans, points = plans + 1, points + int(plan.grids.size.sum())
+            found = found + new if points <= _POINTS_KEPT else new
+            yield from new
         redo()
         if direct and taped:
             warn(
@@ -80,7 +83,7 @@ def spectral_posteriors(task: Task, problem: Problem, jumps: Jumps | None = None
         yield from rescued
         report.announce()
         report.warn_if_impossible()
-        if plans <= 1:
+        if plans <= 1 or points <= _POINTS_KEPT:
             kept[with_tensors] = found + rescued
 
     return Posteriors(tuple(packed.free.shape[:-1]), num_nodes, groups)
