@@ -2,21 +2,30 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test quick lint setup
+.PHONY: demo test quick long lint docs pictures setup
 
 demo: setup
 	$(BIN)/torchthresh demo
 
 test: setup
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 -m "not long"
+
+long: setup
+	$(BIN)/python -m pytest -n 2 -m long
 
 quick: setup
-	$(BIN)/python -m pytest -n 2 -m "not slow"
+	$(BIN)/python -m pytest -n 2 -m "not slow and not long"
 
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: setup
+	$(BIN)/mkdocs build --quiet
+
+pictures: setup
+	$(BIN)/python docs/remake.py
 
 setup: .venv/.installed
 

@@ -1,4 +1,4 @@
-"""The manual's commands and code, and the long checks, all run."""
+"""The manual's commands and code run as they are pasted, and say what it shows. The benchmarks run too."""
 
 import re
 import shlex
@@ -6,17 +6,19 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pyro
 import pytest
 import torch
 from matplotlib import pyplot
+from typer.main import get_command
 
 import torchthresh as tt
 from torchthresh.cli import main
+from torchthresh.cli.app import app
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```(python|console)\n(.*?)```", re.DOTALL)
+OPTION = re.compile(r"(?<![\w-])--[a-z][a-z-]*")
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torchthresh.FitWarning", "ignore::FutureWarning", "ignore::UserWarning:arviz"
 )
@@ -30,20 +32,27 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+def wording(text):
+    """Each line without its numbers, whose last digits may differ between machines."""
+    return [re.sub(r"[-+.\d\s]+|(?<=\d)e(?=-)", "", line) for line in text.splitlines() if line != "..."]
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
 )
 @pytest.mark.slow
-def test_a_page_runs(page):
-    names = {"tt": tt, "torch": torch, "pyro": pyro, "dist": pyro.distributions}
-    for kind, text in BLOCK.findall(page.read_text("utf-8")):
+def test_a_page_runs(page, capsys):
+    text = page.read_text("utf-8")
+    for kind, block in BLOCK.findall(text):
         if kind == "python":
-            exec(text, names)
-        for line in text.splitlines() if kind == "console" else ():
-            words = shlex.split(line)[2:]
+            exec(block, {})
+        for command in block.split("$ torchthresh ")[1:] if kind == "console" else ():
+            line, _, shown = command.partition("\n")
+            capsys.readouterr()
             with pytest.raises(SystemExit, match=r"^0$"):
-                main(words)
-            assert all(Path(word).stat().st_size for word in words if re.fullmatch(r"\w+\.\w{3}", word))
+                main(shlex.split(line))
+            assert set(wording(shown)) <= set(wording(capsys.readouterr().out))
+    assert all(Path(name).exists() for name in re.findall(r"images/([\w.]+)\)", text))
 
 
 def test_links_lead_somewhere_and_every_public_name_is_listed():
@@ -54,6 +63,24 @@ def test_links_lead_somewhere_and_every_public_name_is_listed():
     assert {getattr(tt, name).__name__ for name in tt.__all__} | set(tt.plot.__all__) <= listed
 
 
+def test_every_option_is_explained_and_every_one_named_exists():
+    parameters = [each for command in get_command(app).commands.values() for each in command.params]
+    options = {flag for each in parameters for flag in [*each.opts, *each.secondary_opts] if flag.startswith("--")}
+    tables = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("commands.md", "files.md", "figures.md"))
+    assert options <= set(OPTION.findall(tables))
+    scripts = "".join(
+        file.read_text("utf-8") for name in ("examples", "benchmarks") for file in (ROOT / name).glob("*.py")
+    )
+    named = {
+        flag
+        for page in PAGES
+        for line in page.read_text("utf-8").splitlines()
+        if not line.startswith("dask ")
+        for flag in OPTION.findall(line)
+    }
+    assert named <= options | set(OPTION.findall(scripts)) | {"--help", "--version"}
+
+
 @pytest.mark.parametrize(
     ("command", "last"),
     [
@@ -62,12 +89,14 @@ def test_links_lead_somewhere_and_every_public_name_is_listed():
         ("calibration.py --replicates 2 --method importance", "heritability"),
         ("calibrate_correlations.py --replicates 2", "least p-value"),
         ("recovery.py variance-gamma", "rate"),
+        ("levels.py --replicates 2 --tips 40", "correlation"),
+        ("scan.py --traits 2", "0.5"),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_benchmark_runs(command, last):
+    """A trial run is too small for its statistical rule, so only its output counts."""
     script, *arguments = command.split()
-    done = subprocess.run(
-        [sys.executable, ROOT / "benchmarks" / script, *arguments], capture_output=True, text=True, check=True
-    )
+    done = subprocess.run([sys.executable, ROOT / "benchmarks" / script, *arguments], capture_output=True, text=True)
     assert last in done.stdout
+    assert "Traceback" not in done.stderr

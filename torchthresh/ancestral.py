@@ -14,7 +14,7 @@ from torchthresh.tree.matching import in_tip_order
 
 
 class AncestralPosterior(nn.Module):
-    """Ancestral liabilities and states under the threshold model, as a module::
+    """Ancestral liabilities and states under the threshold model, as a module.
 
         posterior = AncestralPosterior(tree, root_mean=nn.Parameter(torch.tensor(0.0)))
         posterior(y).state_probs[tree.mrca(["a", "b"])]

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class PhyloMixture(PhyloDistribution):
-    """The same trait on each of several trees, all equally likely beforehand::
+    """The same trait on each of several trees, all equally likely beforehand.
 
         PhyloMixture(PhyloThreshold(tree, Brownian(1 / tree.height), root_mean=root) for tree in trees)
 

@@ -65,7 +65,7 @@ class _StatesOrMissing(StateOrMissing):
 class PhyloMultiThreshold(JointDistribution):
     """Binary or ordered traits whose liabilities evolve with a correlation.
 
-    A value is `[D, num_tips]`, with a row of states for each trait, and NaN where one is missing::
+    A value is `[D, num_tips]`, with a row of states for each trait, and NaN where one is missing.
 
         lower = pyro.sample("lower", LKJCholesky(2))
         pyro.sample("y", PhyloMultiThreshold(tree, correlation=lower @ lower.mT), obs=torch.stack([first, second]))

@@ -24,7 +24,7 @@ class PhyloThreshold(DiscreteDistribution):
 
     A hidden liability evolves along the tree. A tip is in state `k` when
     `thresholds[k - 1] < liability + offset + noise <= thresholds[k]`. A value holds one state for each tip, in the
-    order of `tree.tip_names`, with NaN where a tip is missing::
+    order of `tree.tip_names`, with NaN where a tip is missing.
 
         pyro.sample("y", PhyloThreshold(tree, Brownian(1 / tree.height), root_mean=root), obs=y)
 

@@ -23,7 +23,7 @@ from torchthresh.tree.matching import in_tip_order
 
 
 class PhyloTrait(PhyloDistribution):
-    """Data at a tree's tips, from a trait that evolves by `process` and is seen through `observation`::
+    """Data at a tree's tips, from a trait that evolves by `process` and is seen through `observation`.
 
         PhyloTrait(tree, BetaDrift(0.1), BinomialCounts(20), root=Beta(0.5, 0.5)).log_prob(allele_counts)
 

@@ -15,7 +15,7 @@ Node = int | str | Iterable[str]
 
 
 def with_known_nodes(tree: Tree, y: Any, known: Mapping[Any, float]) -> tuple[Tree, Tensor]:
-    """A tree and a trait that also hold the states, or values, of some inner nodes::
+    """A tree and a trait that also hold the states, or values, of some inner nodes.
 
         tree, y = with_known_nodes(tree, y, {("Homo", "Pan"): 1})
 

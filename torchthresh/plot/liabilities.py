@@ -143,7 +143,7 @@ def _key(
     ax: Axes, handles: list[Any], labels: list[str], cuts: list[float], names: list[str], palette: Any, rule: Any
 ) -> None:
     """Draw the thresholds with `rule`, and add them and the states to the legend."""
-    if marks := [rule(cut, color="black", linewidth=0.8, linestyle=(0, (6, 3))) for cut in cuts]:
+    if marks := [rule(cut, color="#777777", linewidth=0.8) for cut in cuts]:
         handles = [*handles, marks[0], *(Patch(facecolor=color) for color in palette[::-1])]
         labels = [*labels, "threshold", *names[::-1]]
     legend_beside(ax, handles, labels)

@@ -60,7 +60,7 @@ class BetaDrift(TransitionProcess):
 
 
 class Transition(TransitionProcess):
-    """A process of your own::
+    """A process of your own.
 
         def student(x, t, scale):
             return torch.distributions.StudentT(3.0, x, scale * t.sqrt())

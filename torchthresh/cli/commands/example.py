@@ -20,7 +20,9 @@ def run(arguments: Example) -> None:
         torch.default_generator.manual_seed(_SEED)
         files = {arguments.folder / name: text for name, text in _files().items()}
     if taken := [str(path) for path, text in files.items() if path.exists() and path.read_bytes() != text.encode()]:
-        raise ValueError(f"{taken[0]} exists, and is not the example's. Name another folder: torchthresh example FOLDER")
+        raise ValueError(
+            f"{taken[0]} exists, and is not the example's. Name another folder: torchthresh example FOLDER"
+        )
     arguments.folder.mkdir(parents=True, exist_ok=True)
     check_files([], files=list(files))
     for path, text in files.items():
@@ -32,8 +34,8 @@ def _files() -> dict[str, str]:
     tree = simulate_tree(_TIPS, _SEED).rescale(_HEIGHT)
     motion = Brownian(1 / _HEIGHT)
     size, flight, display = PhyloNormal(tree, motion).sample((3,))
-    wings = 0.8 * flight - 0.6 * size > 0
-    horns = 0.7 * size + 0.7 * display > 0
+    liabilities = torch.stack([0.8 * flight - 0.6 * size, 0.7 * size + 0.7 * display])
+    wings, horns = liabilities > liabilities.quantile(0.6, dim=1, keepdim=True)
     diet = PhyloMarkov(tree, torch.full((3, 3), 0.6 / _HEIGHT)).sample().long()
     columns = {
         "species": tree.tip_names,

@@ -38,7 +38,7 @@ def correlations(
     seed: int | None = None,
     progress: bool = True,
 ) -> CorrelationPosterior:
-    """Sample the posterior of the correlations among any number of traits, which evolve by Brownian motion::
+    """Sample the posterior of the correlations among any number of traits, which evolve by Brownian motion.
 
         posterior = correlations(tree, {"spines": spines, "toes": toes}, {"size": size}, {"diet": diet})
         posterior.summary()

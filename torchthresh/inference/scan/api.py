@@ -157,7 +157,9 @@ def _williams(patterns: Patterns, data: Data) -> Floats:
 
     states = data.weights[data.observed].argmax(1).double().cpu().numpy()
     of_trait, of_candidates = kurtosis(states) if np.ptp(states) else 1.0, np.append(kurtosis(patterns.distinct), 0.0)
-    return np.asarray(1 + (of_trait + 2) * (of_candidates[patterns.which] + 2) / (6 * patterns.num_observed.clip(min=1)))
+    return np.asarray(
+        1 + (of_trait + 2) * (of_candidates[patterns.which] + 2) / (6 * patterns.num_observed.clip(min=1))
+    )
 
 
 def _p_values(statistics: Floats, counts: Any, num_slopes: int, discrete: bool) -> Floats:
