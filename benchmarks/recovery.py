@@ -14,7 +14,7 @@ import torch
 from torch.distributions import Beta
 
 import torchthresh as tt
-from torchthresh.inference.ml.optimise import Search
+from torchthresh.inference.optimisers.bounded import Search
 
 QUICK = {"method": tt.Spectral(1e-4), "validate_args": False}
 CASES = {

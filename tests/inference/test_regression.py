@@ -13,6 +13,7 @@ from oracles import GRID, MEAN, POSTERIOR, SD, STAR, THREE, Y, close, tensor
 from scipy import stats
 
 import torchthresh as tt
+from torchthresh.inference.bayes.nuts import Chain, side_by_side
 
 PRIOR = {"intercept": dist.Normal(0.0, 1.0)}
 
@@ -91,3 +92,17 @@ def test_mcmcglmm_posteriors_from_a_slope_of_the_wrong_sign(shared, case):
         expected = theirs["slope" if name == "x" else name]
         error = expected["sd"] * math.sqrt(1 / theirs["ess"] + 1 / row["ess"])
         close([row["mean"], row["sd"]], [expected["mean"], expected["sd"]], 3 * error)
+
+
+@pytest.mark.slow
+def test_nuts_draws_from_a_skewed_density_with_a_wall():
+    """A gamma variable of shape 3, and a normal one of three times the scale that it expects."""
+
+    def evaluate(points):
+        x, z = points.T
+        values = np.where(x > 0, 2 * np.log(np.abs(x)) - x - z**2 / 18, -np.inf)
+        return values, np.c_[2 / x - 1, -z / 9]
+
+    runs = [Chain(rng).run(np.ones(2), 200, 4000, lambda: None) for rng in np.random.default_rng(0).spawn(2)]
+    x, z = np.concatenate(side_by_side(runs, evaluate))[::8].T
+    assert min(stats.kstest(x, stats.gamma(3).cdf).pvalue, stats.kstest(z, stats.norm(0, 3).cdf).pvalue) > 0.001

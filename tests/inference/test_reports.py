@@ -43,7 +43,7 @@ def test_a_pattern_of_rates_is_fitted_to_its_optimum(model, pattern):
     def score(values):
         return markov_log_likelihood(TREE, np.append(0, values)[pattern], one_hot(y, 3))
 
-    close(np.append(0, free)[pattern], rates)
+    close(np.append(0, free)[pattern] - np.diag(np.append(0, free)[pattern].sum(1)), rates)
     close(score(free), found.log_likelihood)
     steps = 0.05 * np.vstack([np.eye(len(free)), -np.eye(len(free))])
     highest = 1e5 / TREE.height
@@ -254,3 +254,27 @@ def test_a_known_value_conditions_a_continuous_trait():
     close(
         tt.PhyloNormal(tree).log_prob(both), stats.multivariate_normal(cov=covariance(FIVE)[rows][:, rows]).logpdf(both)
     )
+
+
+def test_a_model_with_noise_says_that_it_does_not_hold_a_known_node():
+    y = tt.PhyloThreshold(TREE, tip_variance=0.5).sample()
+    with pytest.warns(tt.FitWarning, match="so is a known ancestor"):
+        tt.fit(*tt.with_known_nodes(TREE, y, {70: 1}), "threshold-lambda")
+    with pytest.raises(ValueError, match="root cannot be given"):
+        tt.fit(*tt.with_known_nodes(TREE, y + 0.5, {TREE.num_nodes - 1: 1}), "bm")
+
+
+def test_changes_that_are_only_noise_are_counted_apart():
+    """With a root far above the threshold and hardly any drift, each tip in state 0 is noise."""
+    y = tensor([1, 0, 1, 0, 0])
+    history = tt.PhyloThreshold(FIVE, tt.Brownian(1e-3), root_mean=1.0, tip_variance=4.0).ancestral(y).history(50)
+    assert history.summary().set_index("quantity").loc["from_noise", "mean"] == 3
+    assert "noise" in history.note
+    assert "noise" not in tt.PhyloThreshold(FIVE).ancestral(y).history(200).note
+
+
+def test_a_species_interval_adds_the_trait_s_own_spread():
+    x = torch.randn(200, dtype=torch.float64)
+    y = 2 * x + 3 * torch.randn(200, dtype=torch.float64)
+    row = tt.fit(star(200), y, "bm", {"x": x}).predict({"x": x})
+    close(((row["species_lower"] < y.numpy()) & (y.numpy() < row["species_upper"])).mean(), 0.95, 0.04)

@@ -135,4 +135,9 @@ class Inputs:
                 "--probabilities must name one column for each of two or more states, as must any --states."
             )
         ordered = len(names) == 2 or not models or isinstance(models, str) or any(model.ordered for model in models)
-        return Column(self.table.weights(columns), names, ordered, self.table.names_from)
+        weights = self.table.weights(columns)
+        if tips := self.table._named((weights > 1 + 1e-6).any(1)):
+            raise ValueError(
+                f"--probabilities must be at most 1, but is more at {listed(tips)}. Divide percentages by 100."
+            )
+        return Column(weights, names, ordered, self.table.names_from)

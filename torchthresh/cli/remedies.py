@@ -43,7 +43,6 @@ PHRASES = {
     "needs rates, which says what changes are allowed.": ["needs --rates, such as 0:1 for gains alone."],
     "Give states, with NaN for those tips, as Traits.discrete does.": ["Give --trait in place of --probabilities."],
     "Use num_simulations=0.": ["Leave out --bootstrap."],
-    "fit the model ": ["fit --model "],
     "Give a tip_variance for measurement error, or keep one of each such set.": [
         "Give --min-length, or --drop all but one of each such set."
     ],
@@ -75,6 +74,7 @@ PHRASES = {
     "residual=True": ["--residual"],
 }
 _READER_ARGUMENT = re.compile(r"read_(?:tree|traits)\((\w+)=(?:\.\.\.|'(\w+)')\)")
+_OTHER_MODEL = re.compile(r"fit the model ([\w-]+, which has noise at the tips; )")
 _SUBJECT = re.compile(r"(?:^|(?<=: ))(\w+)(?= must )")
 _NOT_TAKEN = re.compile(r"(?<=does not take )([\w ]+)\. It takes ([\w, ]+)\.")
 
@@ -95,6 +95,7 @@ def reworded(message: str, command: str) -> str:
         if phrase in message:
             possible = (choice for choice in choices if options.issuperset(re.findall(r"--[a-z-]+", choice)))
             message = message.replace(phrase, next(possible, ""))
+    message = _OTHER_MODEL.sub(r"fit --model \1" if "--model" in options else "", message)
     message = _READER_ARGUMENT.sub(lambda found: f"{_flag(found[1])} {found[2] or ''}".strip(), message)
     message = _SUBJECT.sub(lambda found: "".join(flags([found[1]])) or found[1], message)
     return _NOT_TAKEN.sub(not_taken, message)

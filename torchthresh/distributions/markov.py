@@ -123,7 +123,7 @@ class PhyloMarkov(DiscreteDistribution):
             raise ValueError("root='stationary' needs rates that have one stationary distribution. Use another root.")
 
     def _log_likelihood(self, evidence: Evidence) -> Tensor:
-        return self._rule(evidence).log_likelihood()
+        return self._chain.log_likelihood(evidence)
 
     def _rule(self, evidence: Evidence) -> MarkovRule:
         return self._chain.rule(evidence, self._shape_with(evidence.lowest))

@@ -149,6 +149,8 @@ def _bridge(
         steps, gain, variance, length = _steps(course, node)
         top, bottom = course.place[parent], course.place[node]
         spread = widest * variance / max(gain * gain, 1e-200) + added_rate * length
+        # Pagel's lambda puts its noise in the last piece of a tip's branch.
+        ends_in_noise = course.variance[bottom] * length > 2 * variance * course.length[bottom]
         for draw in range(walks.shape[1]):
             start, end, slack = states[parent, draw], states[node, draw], 0.0
             for row in range(size):
@@ -182,7 +184,10 @@ def _bridge(
             if state != end:
                 path.append((float(draw), float(node), 1.0, float(state), float(end)))
             if start != end:
-                changes.append((float(draw), float(node), stayed / slices if slices else 1.0, float(start), float(end)))
+                # Only a change that is noise is put at the very end.
+                noise = slices == 0 or last == start or (ends_in_noise and stayed == slices)
+                at = 1.0 if noise else min(max(stayed, 0.25), slices - 0.25) / slices
+                changes.append((float(draw), float(node), at, float(start), float(end)))
     return np.array(changes), np.array(path)
 
 

@@ -52,8 +52,8 @@ class ChainSource(Source):
             if not done:
                 raise ValueError(
                     f"At these rates, {count:,} maps would hold over {_MOST_JUMPS:,} changes. A rate this high means "
-                    "that the tips have forgotten their history, so the counts would say nothing. Use a model with "
-                    "fewer rates, or draw fewer maps."
+                    "that the tips have forgotten their history, so the counts would say nothing. Test for signal "
+                    "first. If there is some, try a simpler model, or fewer maps."
                 )
             events = as_events(rows)
             found.append(Maps(tree, int(self.seen_as.max()) + 1, self.seen_as[states].astype(np.int16), events, events))

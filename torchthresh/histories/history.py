@@ -28,6 +28,10 @@ _ENDS_DIFFER = (
     "A liability crosses its threshold endlessly, so a change is a branch whose two ends differ. A gain and a loss on "
     "one branch are not counted, as they are under a Markov model. Times include them."
 )
+_NOISE = (
+    "This model has noise at the tips, which alone makes some differ from their lineage. Those count as changes "
+    "at the tip's own age, and from_noise says how many they are."
+)
 
 
 class History(Shown):
@@ -50,7 +54,10 @@ class History(Shown):
         self.num_maps, self.num_states = num_maps, parts[0].num_states
         self.changes = torch.from_numpy(np.concatenate([part.counts() for part in self._parts]))
         self.time_in_state = torch.from_numpy(np.concatenate([part.times() for part in self._parts]))
+        self._noise = np.concatenate([_from_noise(part) for part in self._parts])
         self.note = _ENDS_DIFFER if source.of_liability else None
+        if source.of_liability and self._noise.any():
+            self.note = f"{_ENDS_DIFFER} {_NOISE}"
 
     @cached_property
     def node_states(self) -> Tensor:
@@ -91,6 +98,8 @@ class History(Shown):
         pairs = list(itertools.permutations(range(self.num_states), 2))
         draws = [("changes", "any", "any", self.changes.sum((1, 2)).numpy())]
         draws += [("changes", names[i], names[j], self.changes[:, i, j].numpy()) for i, j in pairs]
+        if self.note and self._noise.any():
+            draws.append(("from_noise", "any", "any", self._noise))
         draws += [("time", name, "", times[:, state]) for state, name in enumerate(names)]
         draws += [("share", name, "", times[:, state] / times.sum(1)) for state, name in enumerate(names)]
         first = np.concatenate([_first_ages(part) for part in self._parts])
@@ -221,6 +230,13 @@ class Mapped:
         """This result, with its source. It may be frozen."""
         self.__dict__["_map_source"] = source
         return self
+
+
+def _from_noise(part: Maps) -> Floats:
+    """`[maps]` The changes at the very end of a tip's branch."""
+    changes = part.changes
+    at_tips = changes["map"][(changes["at"] >= 1 - 1e-9) & (changes["node"] < part.tree.num_tips)]
+    return np.bincount(at_tips, minlength=len(part.states)).astype(np.float64)
 
 
 def _first_ages(part: Maps) -> Floats:

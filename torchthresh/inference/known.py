@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchthresh.inference.data import as_trait, looks_discrete
 from torchthresh.tree import Tree
+from torchthresh.tree.known import PREFIX
 
 Node = int | str | Iterable[str]
 
@@ -31,7 +32,7 @@ def with_known_nodes(tree: Tree, y: Any, known: Mapping[Any, float]) -> tuple[Tr
 
 def with_tips_below(tree: Tree, nodes: list[Node]) -> Tree:
     found = [int(node) if isinstance(node, Integral) else tree.mrca(node) for node in nodes]  # type: ignore[arg-type]
-    names = [f"known at {_name(node)}" for node in nodes]
+    names = [PREFIX + _name(node) for node in nodes]
     for node, given in zip(found, nodes, strict=True):
         if not tree.num_tips <= node < tree.num_nodes:
             raise ValueError(

@@ -18,14 +18,15 @@ _SHOWN = 6
 
 class AtNodes(Shown):
     _tree: Tree
+    _states: Sequence[str] | None = None
 
     def to_pandas(self, states: Sequence[str] | None = None, level: float = 0.95) -> "pd.DataFrame":
         """A row for each node, as `ancestral_table` gives."""
-        return ancestral_table(self._tree, self, states, level)
+        return ancestral_table(self._tree, self, states or self._states, level)
 
-    def _on(self, tree: Tree) -> Self:
-        """This result, with its tree. It may be frozen."""
-        self.__dict__["_tree"] = tree
+    def _on(self, tree: Tree, states: Sequence[str] | None = None) -> Self:
+        """This result, with its tree and any names for its states. It may be frozen."""
+        self.__dict__.update(_tree=tree, _states=states)
         return self
 
     def _blocks(self) -> list[Block]:

@@ -49,7 +49,7 @@ def plot_effect(
     for other, value in (at or {}).items():
         design[:, _columns(data, _chosen(data, other))] = coded_value(data, other, value)
     design[:, columns] = grid[:, None] == np.arange(1, len(columns) + 1) if levels else grid[:, None]
-    middle, lower, upper = result._predict(design, level)
+    middle, lower, upper = result._predict(design, level)[:3]
 
     ax = axis_or_new(ax, (6.5, 4))
     if few:
@@ -58,7 +58,7 @@ def plot_effect(
     if not result._discrete:
         _draw_prediction(ax, grid, middle[:, 0], lower[:, 0], upper[:, 0], INK, few)
         ax.scatter(x, y, 12, "#777777", alpha=0.5, linewidths=0)
-        return tidied(ax, name, "trait")
+        return tidied(ax, name, f"trait, with the {100 * level:g}% interval of its mean")
     labels = state_names(states or getattr(result, "states", None), middle.shape[1])
     palette, shown, lines = state_colors(labels, colors), [1] if len(labels) == 2 else list(range(len(labels))), []
     groups = _groups(x, y, few)

@@ -1,15 +1,20 @@
 """The solver for a Gaussian process whose values at the tips are seen, exactly or with normal error."""
 
 from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchthresh.arguments import batch_of
+from torchthresh.arguments import broadcast
+from torchthresh.compiled import Floats
 from torchthresh.processes.paths import gains
 from torchthresh.pruning.densities import Normals, Points
 from torchthresh.pruning.gaussian import NormalRule
+from torchthresh.pruning.loops.autograd import are_plain, rows_of, twinned
+from torchthresh.pruning.loops.gaussian import log_likelihoods
 from torchthresh.pruning.posteriors import Group, Posteriors
 from torchthresh.pruning.topology import topology_of
 from torchthresh.solvers.base import Solver
@@ -31,19 +36,23 @@ class NormalSolver(Solver):
         self.observed = ~values.isnan()
         deviations = torch.where(self.observed, values, 0.0) - self.centre[..., : self.tree.num_tips] - evolution.offset
         self.deviations = torch.where(self.observed, deviations, 0.0)
-        self.batch = batch_of(self.drift.variance, self.deviations, evolution.tip_variance)
+        parts = {"process": self.drift.variance, "value": self.deviations, "tip_variance": evolution.tip_variance}
+        self.batch = broadcast({name: part.shape[:-1] for name, part in parts.items()})
 
     def rule(self, deviations: Tensor | None = None) -> NormalRule:
         """`deviations` may have more batch dimensions in front."""
-        batch = self.batch if deviations is None else deviations.shape[:-1]
-        deviations = self.deviations if deviations is None else deviations
-        _, variance, log_scale = self.drift
-        gain = torch.ones_like(variance) if log_scale is None else gains(self.tree, log_scale)
-        noise = self.evolution.tip_variance
-        return NormalRule(topology_of(self.tree), batch, variance, gain, deviations, self.observed, noise)
+        return self._rule(
+            *self._branches(), self.evolution.tip_variance, self.deviations if deviations is None else deviations
+        )
 
     def log_likelihood(self) -> Tensor:
-        return self.rule().log_likelihood()
+        noise = self.evolution.tip_variance
+        inputs = *self._branches(), noise.expand(*noise.shape[:-1], self.tree.num_tips), self.deviations
+        if self.batch.numel() and are_plain(*inputs):
+            value = twinned(self._by_loops, self._by_tensors, self.batch, *inputs)
+            if np.isfinite(value.detach().numpy()).all():  # The tensors tell the ways of having no density apart.
+                return value
+        return self._by_tensors(*inputs)
 
     def posteriors(self, noisy: bool) -> Posteriors:
         def solve() -> Iterator[Group]:
@@ -68,3 +77,23 @@ class NormalSolver(Solver):
         mean, variance = (part[..., : self.tree.num_tips] for part in self.rule().posterior(leave_out=True))
         others = torch.distributions.Normal(mean, (variance + self.evolution.tip_variance).sqrt(), validate_args=False)
         return torch.where(self.observed, others.log_prob(self.deviations), 0.0)
+
+    def _branches(self) -> tuple[Tensor, Tensor]:
+        _, variance, log_scale = self.drift
+        return variance, torch.ones_like(variance) if log_scale is None else gains(self.tree, log_scale)
+
+    def _rule(self, variance: Tensor, gain: Tensor, noise: Tensor, deviations: Tensor) -> NormalRule:
+        batch = broadcast({"the model": self.batch, "the values": deviations.shape[:-1]})
+        return NormalRule(topology_of(self.tree), batch, variance, gain, deviations, self.observed, noise)
+
+    def _by_tensors(self, *inputs: Tensor) -> Tensor:
+        return self._rule(*inputs).log_likelihood()
+
+    def _by_loops(self, rows: list[Floats], with_gradient: bool) -> tuple[Floats, list[Floats]]:
+        variance, gain, noise, deviations = rows
+        observed: Any = rows_of(self.observed, self.batch)
+        values, slopes = log_likelihoods(
+            topology_of(self.tree), variance, gain, noise, deviations, observed, with_gradient
+        )
+        nodes, tips = self.tree.num_nodes, self.tree.num_tips
+        return values, [slopes[:, start:end] for start, end in pairwise([0, nodes, 2 * nodes, 2 * nodes + tips, None])]

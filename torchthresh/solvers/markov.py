@@ -2,11 +2,16 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchthresh.arguments import broadcast
+from torchthresh.compiled import Floats
 from torchthresh.observations.states import Evidence, weights_of
 from torchthresh.processes.paths import levels
+from torchthresh.pruning.loops.autograd import are_plain, twinned
+from torchthresh.pruning.loops.markov import MOST_STATES, Pruner
 from torchthresh.pruning.markov import MarkovRule, transition_matrices
 from torchthresh.pruning.topology import topology_of
 from torchthresh.tree import Tree
@@ -28,6 +33,27 @@ class Chain(NamedTuple):
     def rule(self, evidence: Evidence, batch: torch.Size) -> MarkovRule:
         factors = self.factors(evidence)
         return MarkovRule(topology_of(self.tree), batch, self.generator, self.lengths, factors, self.root_weights)
+
+    def log_likelihood(self, evidence: Evidence) -> Tensor:
+        size, fitzjohn = len(self.seen), isinstance(self.root, str) and self.root == "fitzjohn"
+        root = self.rates.new_full((size,), torch.nan) if fitzjohn else self.root_weights()
+        inputs = self.generator.flatten(-2), self.lengths, self.factors(evidence).flatten(-2), root
+        topology = topology_of(self.tree)
+        batch = broadcast({str(at): each.shape[:-1] for at, each in enumerate(inputs)})
+
+        def by_tensors(generator: Tensor, lengths: Tensor, factors: Tensor, root: Tensor) -> Tensor:
+            generator, factors = generator.unflatten(-1, (size, size)), factors.unflatten(-1, (-1, size))
+            weights = self.root_weights if fitzjohn else lambda _: root
+            return MarkovRule(topology, batch, generator, lengths, factors, weights).log_likelihood()
+
+        def by_loops(rows: list[Floats], with_gradient: bool) -> tuple[Floats, list[Floats]]:
+            return Pruner(topology, size).run(rows[0], rows[1], rows[2], rows[3], with_gradient)
+
+        if size <= MOST_STATES and batch.numel() and are_plain(*inputs) and self._is_valid(root, fitzjohn):
+            value = twinned(by_loops, by_tensors, batch, *inputs)
+            if not np.isnan(value.detach().numpy()).any():
+                return value
+        return by_tensors(*inputs)
 
     def factors(self, evidence: Evidence) -> Tensor:
         """`[..., num_tips, num_hidden]` The probability of each tip's data."""
@@ -62,3 +88,8 @@ class Chain(NamedTuple):
             rows = below[..., here, :, :].expand(*shape, -1, -1, -1).gather(-2, start)
             states[..., here] = (rows[..., 0, :] < chance[..., here, :]).sum(-1)
         return self.seen.argmax(-1)[states[..., : self.tree.num_tips]]
+
+    def _is_valid(self, root: Tensor, fitzjohn: bool) -> bool:
+        """The loops index by what they compute, so they must not be given nonsense."""
+        parts = [each.detach().numpy() for each in (self.rates, self.lengths, *([] if fitzjohn else [root]))]
+        return all(part.min() >= 0 and part.max() < 1e100 for part in parts)

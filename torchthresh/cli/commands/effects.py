@@ -41,6 +41,8 @@ def predictions(arguments: Fit | Regress, found: Any, wanted: dict[str, list[str
     if not arguments.json:
         show("\nPredictions for a species that is related to no other, with 95% intervals:")
         show_frame(table)
+        if column.states is None:
+            show("lower and upper bound the mean. A single species lies between species_lower and species_upper.")
     return {"predictions": records(table)}
 
 

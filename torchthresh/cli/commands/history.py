@@ -3,11 +3,11 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import History
-from torchthresh.cli.commands.reconstruction import reconstruct
+from torchthresh.cli.commands.reconstruction import mapped_states, reconstruct
 from torchthresh.cli.display import show, show_frame, show_text
 from torchthresh.cli.each import EachTrait, usual_output
 from torchthresh.cli.inputs import Inputs
@@ -17,7 +17,6 @@ from torchthresh.inference.bayes.regression import regress
 from torchthresh.inference.ml.markov import Markov
 from torchthresh.inference.ml.results import Fit
 from torchthresh.inference.models import MarkovModel, Model, model_named
-from torchthresh.io.ancestors import hidden_names
 from torchthresh.messages import counted
 from torchthresh.progress import progress_bar
 
@@ -63,9 +62,7 @@ def _one_trait(
     found = reconstruct(arguments, inputs, name, model, ancestors)
     with progress_bar("Drawing maps", None):
         maps: history.History = found.posterior.history(arguments.maps, hidden=arguments.hidden)
-    states = list(found.column.states or ())
-    if arguments.hidden:
-        states = hidden_names(cast(MarkovModel, model).own_states(len(states)), states)
+    states = mapped_states(arguments, model, found.column.states)
     summary, branches = maps.summary(states), maps.branches(states)
     notes = [each for each in (_treatment(arguments, model), maps.note) if each]
     if not arguments.json:

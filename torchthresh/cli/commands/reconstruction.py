@@ -1,7 +1,7 @@
 """A trait's ancestors, on one tree or over a sample, which `ancestral` and `history` share."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,9 @@ from torchthresh.cli.inputs import Inputs
 from torchthresh.inference.columns import Column
 from torchthresh.inference.ml.fitting import fit_one
 from torchthresh.inference.ml.results import Fit
-from torchthresh.inference.models import Model
+from torchthresh.inference.models import MarkovModel, Model
 from torchthresh.inference.reports.trees import average_over_trees
+from torchthresh.io.ancestors import hidden_names
 from torchthresh.messages import collected, counted, warn
 from torchthresh.progress import progress_bar
 from torchthresh.tree import Tree
@@ -37,8 +38,7 @@ def reconstruct(
     if arguments.colors or arguments.state_names:  # A fault in these must be found before any work is done.
         with collected():
             states = inputs.trait(name, [model]).states
-        if not getattr(arguments, "hidden", False):
-            figures.state_style(arguments, states)
+        figures.state_style(arguments, mapped_states(arguments, model, states))
     if len(inputs.trees) > 1:
         return _over_trees(arguments, inputs, name, model, ancestors)
     found, column, result = fit_trait(arguments, inputs, name, model, root=arguments.root)
@@ -46,6 +46,13 @@ def reconstruct(
         show_fit(found, states=column.states)
     with progress_bar("Ancestral states", None):
         return Reconstruction(inputs.trees[0], column, ancestors(found), _thresholds(model, [found.params]), result)
+
+
+def mapped_states(arguments: Ancestral | History, model: Model, states: Sequence[str] | None) -> Sequence[str] | None:
+    """With `--hidden`, the chain's own."""
+    if states and isinstance(model, MarkovModel) and getattr(arguments, "hidden", False):
+        return hidden_names(model.own_states(len(states)), states)
+    return states
 
 
 def _over_trees(

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from pyro.infer import MCMC, NUTS
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
-from torchthresh.inference.ml.optimise import Search
+from torchthresh.compiled import Floats
+from torchthresh.histories.maps import seeded
+from torchthresh.inference.bayes.nuts import Chain, side_by_side
+from torchthresh.inference.optimisers.bounded import Search
 from torchthresh.messages import FitWarning, collected, warn
 
 LogDensity = Callable[[Tensor], Tensor]
@@ -108,12 +110,8 @@ def _by_plan(log_density: LogDensity, laplace: Laplace, plan: Plan, start: Tenso
         if pareto_k <= _WORST_K and weighted.effective_size >= _LEAST_EFFICIENCY * count:
             return Drawn(weighted.resampled()[None], "importance", 0, pareto_k, weighted.effective_size)
         tick(-1.0)
-    steps = plan.num_chains * (plan.warmup + plan.num_samples)
-    chains = [
-        nuts(log_density, laplace, start, plan.warmup, plan.num_samples, lambda done: tick(done / steps))
-        for _ in range(plan.num_chains)
-    ]
-    return Drawn(torch.stack([draws for draws, _ in chains]), "nuts", sum(each for _, each in chains), pareto_k, None)
+    points, divergences = _by_nuts(log_density, laplace, plan, start, tick)
+    return Drawn(points, "nuts", divergences, pareto_k, None)
 
 
 @torch.no_grad()
@@ -139,23 +137,31 @@ def importance(log_density: LogDensity, laplace: Laplace, count: int, tick: Tick
     return Weighted(points[order], weights / weights.sum(), float(k))
 
 
-def nuts(
-    log_density: LogDensity, laplace: Laplace, start: Tensor | None, warmup: int, count: int, tick: Tick
+def _by_nuts(
+    log_density: LogDensity, laplace: Laplace, plan: Plan, start: Tensor | None, tick: Tick
 ) -> tuple[Tensor, int]:
-    """One chain and its number of divergences. In whitened coordinates, warm-up has only the step size to learn."""
-    white = (
-        torch.randn_like(laplace.mode) if start is None else torch.linalg.solve(laplace.factor, start - laplace.mode)
+    """The draws, and the number of divergences. In whitened coordinates, warm-up has only the step size to learn."""
+    rng, size = seeded(), len(laplace.mode)
+
+    def evaluate(white: Floats) -> tuple[Floats, Floats]:
+        with torch.inference_mode(False), torch.enable_grad():
+            free = laplace.mode.new_tensor(white).nan_to_num(0.0, 0.0, 0.0).requires_grad_()
+            values = log_density(laplace.colour(free))
+            (gradients,) = torch.autograd.grad(values.sum(), free)
+        return values.detach().cpu().numpy(), gradients.cpu().numpy()
+
+    starts = rng.standard_normal((plan.num_chains, size))
+    if start is not None:
+        starts[:] = torch.linalg.solve(laplace.factor, start - laplace.mode).cpu().numpy()
+    starts[~np.isfinite(evaluate(starts)[0])] = 0.0
+    chains, share = (
+        [Chain(each) for each in rng.spawn(plan.num_chains)],
+        1 / plan.num_chains / (plan.warmup + plan.num_samples),
     )
-    with torch.no_grad():
-        white = white if log_density(laplace.colour(white)).isfinite() else torch.zeros_like(white)
-    kernel = NUTS(
-        potential_fn=lambda given: -log_density(laplace.colour(given["white"])),
-        adapt_mass_matrix=False,
-        max_tree_depth=8,
-    )
-    chain = MCMC(
-        kernel, count, warmup, initial_params={"white": white}, disable_progbar=True, hook_fn=lambda *_: tick(1)
-    )
-    with torch.enable_grad():
-        chain.run()
-    return laplace.colour(chain.get_samples()["white"]), len(chain._diagnostics[0]["divergences"])
+    runs = [
+        chain.run(each, plan.warmup, plan.num_samples, lambda: tick(share))
+        for chain, each in zip(chains, starts, strict=True)
+    ]
+    with np.errstate(all="ignore"):
+        white = np.array(side_by_side(runs, evaluate))
+    return laplace.colour(laplace.mode.new_tensor(white)), sum(chain.divergences for chain in chains)

@@ -11,9 +11,9 @@ import torch
 from torchthresh.histories.sources import Source
 from torchthresh.inference.data import Data
 from torchthresh.inference.ml.family import Family
-from torchthresh.inference.ml.frugal import FrugalSearch
-from torchthresh.inference.ml.optimise import Optimum
 from torchthresh.inference.models.record import Values
+from torchthresh.inference.optimisers.bounded import Optimum
+from torchthresh.inference.optimisers.frugal import FrugalSearch
 from torchthresh.messages import AccuracyWarning, collected, warn
 from torchthresh.pruning.spectral.joint.posteriors import JointPosteriors
 

@@ -144,6 +144,10 @@ class Diffusion(LiabilityFamily):
         return replace(self, fixed=held, without_jumps=held.get("jump_share") == 0)
 
     @property
+    def has_gentle_peaks(self) -> bool:
+        return not self.data.weighted and self._weights_at_root() is None and isinstance(self.method, Spectral | None)
+
+    @property
     def root_is_optimum(self) -> bool:
         return self.model.motion.root_is_optimum
 

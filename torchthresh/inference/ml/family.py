@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchthresh.inference.data import Data
-from torchthresh.inference.ml.optimise import Search
 from torchthresh.inference.models.record import Parameter, Values
+from torchthresh.inference.optimisers.bounded import Search
 
 
 class Null(NamedTuple):
@@ -42,18 +42,18 @@ class Family(ABC):
         return self._parameters()
 
     @property
-    def by_differences(self) -> bool:
-        """As for `Search`."""
-        return False
-
-    @property
     def bounds(self) -> np.ndarray:
         """As for `Search`."""
         bounds = [(0.0, 0.0) if each.name in self.fixed else each.bounds for each in self.parameters]
         return np.array(bounds, dtype=np.float64)
 
+    @property
+    def has_gentle_peaks(self) -> bool:
+        """Whether a few quasi-Newton steps from each start are likely to do, and each step is dear."""
+        return False
+
     def search(self) -> Search:
-        return Search(self.log_likelihood, self.bounds, self.data.y.device, self.by_differences)
+        return Search(self.log_likelihood, self.bounds, self.data.y.device)
 
     def holding(self, held: dict[str, float]) -> Self:
         return replace(self, fixed=held)

@@ -13,21 +13,25 @@ from torchthresh.inference.data import Data
 from torchthresh.inference.identical import identical_tips, ways_with_noise
 from torchthresh.inference.ml.diffusion import Diffusion
 from torchthresh.inference.ml.family import Family
+from torchthresh.inference.ml.least_squares import least_squares_optimum
 from torchthresh.inference.ml.markov import HiddenRates, Markov, root_for, with_pattern
-from torchthresh.inference.ml.optimise import Optimum
 from torchthresh.inference.ml.results import Fit
 from torchthresh.inference.ml.search import maximise
 from torchthresh.inference.ml.summary import summarise
 from torchthresh.inference.ml.unordered import Unordered
 from torchthresh.inference.models import DiffusionModel, MarkovModel, Model, UnorderedModel, model_named
 from torchthresh.inference.models.chains import CustomModel, HiddenRatesModel
-from torchthresh.messages import collected, listed
+from torchthresh.inference.models.diffusions import Pagel
+from torchthresh.inference.optimisers.bounded import Optimum
+from torchthresh.messages import FitWarning, collected, listed, warn
+from torchthresh.progress import progress_if_slow
 from torchthresh.pruning.methods import Method, Spectral
 from torchthresh.pruning.spectral.likelihood import make_planner
 from torchthresh.pruning.spectral.report import impossible
 from torchthresh.pruning.spectral.root import best_root
 from torchthresh.solvers.gaussian import SINGULAR
 from torchthresh.tree import Tree
+from torchthresh.tree.known import known_tips
 
 
 def fit_one(
@@ -59,7 +63,9 @@ def fit_one(
     check_informative(data, model)
     if not model.takes_weights:
         data = _without_weights(data, name)
-    return fit_family(name, family_of(model, data, root, residual, _noise(tip_variance, data), method, rates))
+    noise = _noise(tip_variance, data)
+    _check_known_nodes(data, model, residual, noise)
+    return fit_family(name, family_of(model, data, root, residual, noise, method, rates))
 
 
 def family_of(
@@ -89,7 +95,8 @@ def fit_family(model: str, family: Family) -> Fit:
         name for name in family.data.slopes if names.count(name) > 1 or name in ("rate", "alpha", "beta", "thresholds")
     }:
         raise ValueError(f"Covariate {listed(repeated)} has the name of a parameter of the model. Rename it.")
-    return summarise(model, *optimum_of(family))
+    with progress_if_slow(f"Fitting {model}"):
+        return summarise(model, *optimum_of(family))
 
 
 def optimum_of(family: Family) -> tuple[Family, Optimum]:
@@ -97,7 +104,8 @@ def optimum_of(family: Family) -> tuple[Family, Optimum]:
     if isinstance(family, Unordered):
         family, optimum = family.maximised(*family.guess())
     else:
-        optimum = _root_alone(family) or maximise(family)
+        shortcut = (_root_alone(family) or least_squares_optimum(family)) if isinstance(family, Diffusion) else None
+        optimum = shortcut or maximise(family)
     if optimum.value == -math.inf:
         raise ValueError(_why_impossible(family))
     return family, optimum
@@ -158,6 +166,28 @@ def check_informative(data: Data, model: Model) -> None:
             )
 
 
+def _check_known_nodes(data: Data, model: Model, residual: bool, noise: torch.Tensor | float) -> None:
+    if not (tips := known_tips(data.tree)) or not isinstance(model, DiffusionModel):
+        return
+    noisy = residual or isinstance(model.motion, Pagel) or (torch.is_tensor(noise) and bool(noise[tips].any()))
+    if (
+        not model.discrete
+        and not residual
+        and (data.tree.depths[tips] == 0).any()
+        and not (torch.is_tensor(noise) and noise[tips].all())
+    ):
+        raise ValueError(
+            "A continuous trait's root cannot be given as a known node, since the root's value is what the fit "
+            "estimates. Add a fossil tip near the root instead."
+        )
+    if noisy:
+        warn(
+            f"In this fit of {model.name}, tips are seen with noise, and so is a known ancestor. It counts "
+            "as evidence, but its node is not certain to have that state. A model with no noise would hold it.",
+            FitWarning,
+        )
+
+
 def _one_state_suits_all(data: Data) -> bool:
     """Whether some state is as likely as any other at every tip."""
     if not data.weighted:
@@ -202,7 +232,8 @@ def _solver_at(family: Family, point: np.ndarray) -> Any:
 def _why_impossible(family: Family) -> str:
     discrete = not isinstance(family, Diffusion) or family.model.discrete
     residual = isinstance(family, Diffusion) and "residual" in family.model.options
-    ways = ways_with_noise(residual, "threshold-lambda" if discrete else "lambda")
+    has_noise = isinstance(family, Diffusion) and isinstance(family.model.motion, Pagel)
+    ways = ways_with_noise(residual, None if has_noise else "threshold-lambda" if discrete else "lambda")
     if message := identical_tips(family.data, discrete, ways):
         return message
     if not discrete:

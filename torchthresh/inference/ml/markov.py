@@ -14,11 +14,13 @@ from torchthresh.distributions import PhyloMarkov
 from torchthresh.distributions.markov import check_root
 from torchthresh.inference.data import Data
 from torchthresh.inference.ml.family import Family
-from torchthresh.inference.ml.scouts import Peaks, QuickChain, find_peaks
+from torchthresh.inference.ml.rates import RateSearch
 from torchthresh.inference.ml.search import maximise
 from torchthresh.inference.models import MarkovModel, model_named
 from torchthresh.inference.models.chains import CustomModel
 from torchthresh.inference.models.record import Parameter, Values
+from torchthresh.inference.optimisers.bounded import Search
+from torchthresh.inference.optimisers.scouts import Peaks, find_peaks
 from torchthresh.io.ancestors import hidden_names, state_names
 
 _MOST_NAMED = 3
@@ -37,9 +39,16 @@ class Markov(Family):
             for name in dict.fromkeys(self._cells().values())
         ]
 
-    @property
-    def by_differences(self) -> bool:
-        return len(self.parameters) <= 2
+    def search(self) -> Search:
+        """One that holds a rate at any value, which may be 0, goes by the distribution."""
+        if self.fixed or not self.data.y.is_cpu:
+            return super().search()
+        data, size, names = self.data, len(self.seen_as), [each.name for each in self.parameters]
+        cells = np.full((size, size), -1)
+        for pair, name in self._cells().items():
+            cells[pair] = names.index(name)
+        root = self.root if isinstance(self.root, str) else self.root.numpy()
+        return RateSearch(data.tree, data.weights.numpy()[:, self.seen_as], cells, root, self.bounds)
 
     def distribution(self, values: Values, validate: bool | None) -> PhyloMarkov:
         tree, rates = self.data.tree, self.rates(values)
@@ -104,11 +113,11 @@ class Markov(Family):
             grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1)
         else:
             grid = axis[:, None, None].repeat(count, axis=2)
-        stride = max(1, 2**18 // self.data.tree.num_nodes)
-        with torch.no_grad():
-            points = self.data.y.new_tensor(grid.reshape(-1, count)).split(stride)
-            heights = torch.cat([self.log_likelihood(some) for some in points])
-        heights = heights.nan_to_num(-1e300, neginf=-1e300).cpu().view(1, *grid.shape[:2])
+        search = self.search()
+        heights = torch.tensor(
+            [search.value(point) for point in grid.reshape(-1, count)], dtype=torch.float64, device="cpu"
+        )
+        heights = heights.clamp(min=-1e300).view(1, *grid.shape[:2])
         # Neighbours along a diagonal are left out, since a narrow ridge between grid points may hold a peak of its own.
         along_rows = torch.nn.functional.max_pool2d(heights, (3, 1), 1, (1, 0))
         along_columns = torch.nn.functional.max_pool2d(heights, (1, 3), 1, (0, 1))
@@ -124,17 +133,9 @@ class Markov(Family):
     def _cells(self) -> dict[tuple[int, int], str]:
         return self.model.cells(self.data.num_states)
 
-    def quick_chain(self) -> QuickChain:
-        data, size, names = self.data, len(self.seen_as), [each.name for each in self.parameters]
-        cells = np.full((size, size), -1)
-        for pair, name in self._cells().items():
-            cells[pair] = names.index(name)
-        root = self.root if isinstance(self.root, str) else self.root.cpu().numpy()
-        return QuickChain(data.tree, data.weights.cpu().numpy()[:, self.seen_as], cells, root)
-
     @cached_property
     def _peaks(self) -> Peaks:
-        return find_peaks(self.quick_chain(), self.centres(), self.parameters[0].bounds)
+        return find_peaks(self.search(), self.centres())
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -12,10 +13,10 @@ from torchthresh.arguments import check_count, check_level
 from torchthresh.inference.data import Data
 from torchthresh.inference.ml.costly import CostlyFamily
 from torchthresh.inference.ml.family import Family
-from torchthresh.inference.ml.frugal import crossing
 from torchthresh.inference.ml.liability import LiabilityFamily
 from torchthresh.inference.ml.markov import Markov
 from torchthresh.inference.models.record import Values
+from torchthresh.inference.optimisers.frugal import crossing
 from torchthresh.inference.reports.boundaries import Test, boundary_tests
 from torchthresh.inference.reports.checks import check
 from torchthresh.inference.reports.predictions import Predicting, with_intervals
@@ -117,13 +118,14 @@ class Fit(Predicting, Shown):
         write_atomically(path, fit_text(result, family.data.tree, family.recipe()))
 
     def rate_matrix(self, states: Sequence[str] | None = None) -> "pd.DataFrame":
-        """Of a Markov model: the rate from each row's state to each column's, with hidden states too."""
+        """Of a Markov model: the rate from each row's state to each column's, hidden ones too. Rows sum to 0."""
         import pandas as pd
 
         if not isinstance(family := self._family, Markov):
             raise ValueError(f"rate_matrix is for one Markov chain, which {self.model!r} is not.")
         names = family.own_names(states or self.states)
-        rates = [[float(rate) for rate in row] for row in family.rates(self._values())]
+        rates = np.array([[float(rate) for rate in row] for row in family.rates(self._values())])
+        rates -= np.diag(rates.sum(1))
         return pd.DataFrame(rates, pd.Index(names, name="from"), pd.Index(names, name="to"))
 
     def estimates(self) -> dict[str, tuple[float, float]]:
@@ -146,7 +148,7 @@ class Fit(Predicting, Shown):
         """
         if not isinstance(root, str) or root not in ("fitted", "integrated"):
             raise ValueError(f"root must be 'fitted' or 'integrated', not {root!r}.")
-        return self._family.ancestral(self._values(), root)._on(self._family.data.tree)
+        return self._family.ancestral(self._values(), root)._on(self._family.data.tree, self.states)
 
     def check(self, num_simulations: int = 1000, *, states: Sequence[str] | None = None) -> "pd.DataFrame":
         """Set statistics of the data against those of traits simulated from the fit. It follows `torch.manual_seed`.
@@ -271,7 +273,11 @@ class Fit(Predicting, Shown):
             return family.predict(dict(zip(values, family.data.y.new_tensor(free), strict=True)), design)
 
         estimates = np.array([float(value) for value in values.values()])
-        return with_intervals(at, estimates, self._covariance, level, family.discrete)
+        middle, lower, upper = with_intervals(at, estimates, self._covariance, level, family.discrete)
+        if family.discrete:
+            return middle, lower, upper
+        half = np.sqrt((upper - middle) ** 2 + NormalDist().inv_cdf(check_level(level)) ** 2 * family.spread(values))
+        return middle, lower, upper, middle - half, middle + half
 
     def _costly_end(self, name: str, z: float, limit: float, extreme: float, direction: int) -> float:
         """One end of an interval. A correlation is walked in its inverse tanh, where its profile is nearly normal."""

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from torchthresh.inference.ml.family import Family
-from torchthresh.inference.ml.optimise import Optimum
 from torchthresh.inference.ml.results import Fit
 from torchthresh.inference.ml.search import without_end
+from torchthresh.inference.optimisers.bounded import Optimum
 from torchthresh.messages import FitWarning, collected, listed, warn
 
 

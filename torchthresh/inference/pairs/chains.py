@@ -12,10 +12,10 @@ from torchthresh.distributions import PhyloMarkov
 from torchthresh.histories.sources import Source
 from torchthresh.inference.ml.family import Null
 from torchthresh.inference.ml.markov import Markov, with_plain_root
-from torchthresh.inference.ml.optimise import Optimum
 from torchthresh.inference.models import MarkovModel
 from torchthresh.inference.models.pairs import dependent_rate
 from torchthresh.inference.models.record import Values
+from torchthresh.inference.optimisers.bounded import Optimum
 from torchthresh.inference.pairs.ancestors import PairAncestors
 from torchthresh.inference.pairs.independent import Independent
 

@@ -12,11 +12,11 @@ from torchthresh.inference.data import Data, as_trait, looks_discrete
 from torchthresh.inference.identical import check_identical_tips
 from torchthresh.inference.ml.family import Family
 from torchthresh.inference.ml.fitting import certain_states, check_informative, family_of, optimum_of
-from torchthresh.inference.ml.optimise import Optimum
 from torchthresh.inference.ml.results import Fit
 from torchthresh.inference.ml.summary import summarise
 from torchthresh.inference.models import MarkovModel, model_named
 from torchthresh.inference.models.pairs import PAIRS, PairModel, pair_model_named
+from torchthresh.inference.optimisers.bounded import Optimum
 from torchthresh.inference.pairs.chains import IndependentChains, Pagel
 from torchthresh.inference.pairs.independent import Independent, joined
 from torchthresh.inference.pairs.liabilities import CorrelatedLiabilities, IndependentLiabilities

@@ -24,8 +24,9 @@ class Predicting:
         """A row for each new set of covariates, with `prob_`, `lower_` and `upper_` for each state.
 
         It is for a species at the tree's height that shares only the root with the others. For one that is on the tree,
-        leave its trait missing and use `ancestral`. A continuous trait has its `mean`, `lower` and `upper`. A fit's
-        intervals are by the delta method; a posterior gives its mean and central interval.
+        leave its trait missing and use `ancestral`. A fit's intervals are by the delta method; a posterior gives its
+        mean and central interval. A continuous trait has its `mean`, from `lower` to `upper`; and the wider range of
+        one species' value, from `species_lower` to `species_upper`.
 
         Args:
             covariates: A dict or a table, with a column or one value for each of the model's. For `correlate`, "x".
@@ -161,6 +162,8 @@ def prediction_table(
     import pandas as pd
 
     if not discrete:
-        return pd.DataFrame(np.concatenate(found, axis=1), index, ["mean", "lower", "upper"])
+        return pd.DataFrame(
+            np.concatenate(found, axis=1), index, ["mean", "lower", "upper", "species_lower", "species_upper"]
+        )
     names = [f"{kind}_{name}" for name in state_names(states, found[0].shape[1]) for kind in ("prob", "lower", "upper")]
     return pd.DataFrame(np.stack(found, axis=-1).reshape(len(index), len(names)), index, names)

@@ -11,7 +11,7 @@ from torchthresh.compiled import Flags, Floats, Ints
 from torchthresh.distributions import PhyloThreshold
 from torchthresh.inference.covariates import separating
 from torchthresh.inference.data import Data
-from torchthresh.inference.scan import newton
+from torchthresh.inference.optimisers import newton
 from torchthresh.processes import Brownian
 from torchthresh.tree import Tree
 

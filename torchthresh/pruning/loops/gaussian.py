@@ -153,7 +153,8 @@ def _outside(
         if node < 0:
             continue
         means[slot], spreads[slot] = gain[node] * mean, gain[node] ** 2 * spread + variance[node]
-        if (a := own[slot, 0]) == 0:
+        a = own[slot, 0]
+        if a == 0:
             continue
         total = a * a * spreads[slot] + own[slot, 1]
         miss = (seen[slot, 0] - a * means[slot]) / total

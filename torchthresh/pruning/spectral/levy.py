@@ -13,8 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchthresh.compiled import Floats
 from torchthresh.observations.emission import Counts
 from torchthresh.pruning import passes
+from torchthresh.pruning.loops.autograd import are_plain, twinned
 from torchthresh.pruning.posteriors import linked_zero, moves, refuse_tracing
 from torchthresh.pruning.schedule import Kind, Step
 from torchthresh.pruning.spectral.cpu import executor
@@ -30,9 +32,9 @@ from torchthresh.pruning.spectral.tensor.fourier import BLOCK, FourierRule, Memo
 
 
 class LevyRule(FourierRule):
-    def __init__(self, plan: Plan, free: Tensor, taped: bool, jumps: Jumps) -> None:
+    def __init__(self, plan: Plan, free: Tensor, taped: bool, jumps: Jumps, exponents: Tensor | None = None) -> None:
         super().__init__(plan, free, taped)
-        self._jumps, self._exponents = jumps, jumps.exponents(plan)
+        self._jumps, self._exponents = jumps, jumps.exponents(plan) if exponents is None else exponents
         self._source = self._tensor(plan.rows)[self._row]
         self._node = self._tensor(plan.task.topology.branch[self.schedule.order % len(plan.layout.base)])
         self._durations = self._by_step(
@@ -65,7 +67,7 @@ def levy_log_likelihood(task: Task, problem: Problem, jumps: Jumps) -> Tensor:
     refuse_tracing("A Lévy process's likelihood")
     packed = problem.pack()
     free, taped = packed.free, moves(packed.free) or jumps.moving
-    compiled = task.compiled and free.is_cpu and not taped and jumps.counts is None
+    compiled = task.compiled and are_plain(free) and jumps.counts is None
     planner = jumps.planner(replace(task, compiled=compiled), packed)
     report, rows, values = planner.report, [], []
     for plan in planner:
@@ -99,10 +101,7 @@ def levy_log_likelihood(task: Task, problem: Problem, jumps: Jumps) -> Tensor:
 def _run(plan: Plan, free: Tensor, taped: bool, jumps: Jumps, report: Report) -> Tensor:
     """Both passes: the outside one measures what rounding has cost."""
     if plan.runs_compiled:
-        table = torch.view_as_real(jumps.exponents(plan)).detach().numpy()
-        durations = np.pad(jumps.durations.detach().numpy()[plan.rows], [(0, 0), (0, 1)])
-        by_slot = durations.take(plan.task.topology.branch, axis=1)
-        value = torch.from_numpy(executor.log_likelihood(plan, report, None, (by_slot, table)))
+        value = _by_loops(plan, free, jumps, report)
     else:
         rule = LevyRule(plan, free[torch.from_numpy(plan.rows).to(free.device)], taped, jumps)
         inside = passes.inside(rule, keep_trail=True)
@@ -110,3 +109,24 @@ def _run(plan: Plan, free: Tensor, taped: bool, jumps: Jumps, report: Report) ->
         rule.measure_rounding(inside, report)
     report.amplification[plan.rows[~value.isfinite().cpu().numpy()]] = np.inf
     return value
+
+
+def _by_loops(plan: Plan, free: Tensor, jumps: Jumps, report: Report) -> Tensor:
+    rows, tree = torch.from_numpy(plan.rows), plan.task.topology
+
+    def fast(given: list[Floats], with_gradient: bool) -> tuple[Floats, list[Floats]]:
+        by_slot = np.pad(given[1], [(0, 0), (0, 1)]).take(tree.branch, axis=1)
+        tables = by_slot, given[2].reshape(len(rows), -1, 2)
+        if not with_gradient:
+            return executor.log_likelihood(plan, report, None, tables), []
+        by_free, by_jumps = np.zeros(free.shape), (np.zeros_like(tables[0]), np.zeros_like(tables[1]))
+        values = executor.log_likelihood(plan, report, by_free, tables, by_jumps)
+        return values, [by_free[plan.rows], by_jumps[0][:, tree.slot], by_jumps[1].reshape(len(rows), -1)]
+
+    def slow(own: Tensor, durations: Tensor, table: Tensor) -> Tensor:
+        moving = jumps._replace(durations=jumps.durations.detach().index_copy(0, rows, durations))
+        rule = LevyRule(plan, own, True, moving, torch.complex(table[:, ::2], table[:, 1::2]))
+        return rule.log_likelihood(passes.inside(rule, keep_trail=False))
+
+    table = torch.view_as_real(jumps.exponents(plan)).flatten(1)
+    return twinned(fast, slow, rows.shape, free[rows], jumps.durations[rows], table)

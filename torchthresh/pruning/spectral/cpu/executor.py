@@ -33,11 +33,16 @@ def twiddles(power: int) -> tuple[Floats, Ints]:
 
 
 def log_likelihood(
-    plan: Plan, report: Report, gradient: Floats | None, jumps: tuple[Floats, Floats] | None = None
+    plan: Plan,
+    report: Report,
+    gradient: Floats | None,
+    jumps: tuple[Floats, Floats] | None = None,
+    by_jumps: tuple[Floats, Floats] | None = None,
 ) -> Floats:
     """`[rows]` The log-likelihoods. Their gradients are added to the plan's rows of `gradient`.
 
-    `jumps` holds `[rows, slots]` durations, and `[rows, K, 2]` characteristic exponents.
+    `jumps` holds `[rows, slots]` durations, and `[rows, K, 2]` characteristic exponents. Their gradients are
+    added to `by_jumps`.
     """
     run = _Run(plan, keep_all=False, jumps=jumps)
     both_ways = gradient is not None or plan.task.full_precision
@@ -45,7 +50,7 @@ def log_likelihood(
     for b, row in enumerate(plan.rows):
         values[b] = run.inside(b, keep=both_ways)
         if both_ways and np.isfinite(values[b]):
-            slopes = run.outside(b, report, densities=False)
+            slopes = run.outside(b, report, False, None if by_jumps is None else (by_jumps[0][b], by_jumps[1][b]))
             if gradient is not None:
                 kernels.add_gradient(slopes, plan.grids.rates[b], plan.grids.columns[b], gradient[row])
             if gradient is not None and plan.task.weights_move:
@@ -88,10 +93,10 @@ class _Run:
     def inside(self, b: int, keep: bool) -> float:
         return kernels.inside(*self._problem(b), self.grids.size[b], keep, *self._state(b))
 
-    def outside(self, b: int, report: Report, densities: bool) -> Floats:
-        slopes = np.zeros(self.grids.inputs.shape[1:])
+    def outside(self, b: int, report: Report, densities: bool, by_jumps: tuple[Floats, Floats] | None = None) -> Floats:
+        slopes, by_jumps = np.zeros(self.grids.inputs.shape[1:]), by_jumps or (np.empty(0), np.empty((0, 2)))
         report.amplification[self.rows[b]] = kernels.outside(
-            *self._problem(b), densities, self.rounding, slopes, *self._state(b)
+            *self._problem(b), densities, self.rounding, slopes, by_jumps[0], by_jumps[1], *self._state(b)
         )
         return slopes
 

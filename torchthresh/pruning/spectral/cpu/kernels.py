@@ -403,6 +403,30 @@ def _hand_down(
     return slope * (slope / 2 - 2 * total(drift)) - total(curvature)
 
 
+@leaf
+def _score_jumps(
+    v: int,
+    work: Floats,
+    at: int,
+    gap: int,
+    given: int,
+    places: Ints,
+    messages: Floats,
+    duration: float,
+    exponents: Floats,
+    by_exponents: Floats,
+) -> float:
+    """Before `_hand_down`: add to the gradient in the exponents, and return that in the branch's duration."""
+    start, own_gap, result = places[v, 0], places[v, 1], 0.0
+    for k in range(1, min(given, places[v, 2])):
+        out_re, out_im, re, im = work[at + k], work[at + gap + k], messages[start + k], messages[start + own_gap + k]
+        by_re, by_im = 2 * (out_re * re + out_im * im), 2 * (out_im * re - out_re * im)
+        by_exponents[k, 0] += duration * by_re
+        by_exponents[k, 1] += duration * by_im
+        result += by_re * exponents[k, 0] + by_im * exponents[k, 1]
+    return result
+
+
 @compiled
 def outside(
     left: Ints,
@@ -416,6 +440,8 @@ def outside(
     densities: bool,
     rounding: bool,
     slopes: Floats,
+    by_durations: Floats,
+    by_exponents: Floats,
     places: Ints,
     scales: Floats,
     messages: Floats,
@@ -426,7 +452,8 @@ def outside(
     """After `inside` has kept its messages: write the gradient in `inputs` to `slopes`, and return the amplification.
 
     Each tip is left holding its outside message and, with `densities`, each fork its posterior density. With
-    `rounding`, the amplification is of errors that are relative to a message's peak, and not to its mean.
+    `rounding`, the amplification is of errors that are relative to a message's peak, and not to its mean. Unless they
+    are empty, `by_durations` and `by_exponents` get the gradients in the jumps.
     """
     amplification = 0.0
     for v in range(len(left) - 1, -1, -1):
@@ -464,6 +491,10 @@ def outside(
                 variance, rate = inputs[0, child], slope[child]
                 peak = _peak(messages, places[child, 0], places[child, 1], places[child, 2]) if rounding else 1.0
                 amplification = max(amplification, abs(work[at]) * peak)
+                if len(by_durations):
+                    by_durations[child] = _score_jumps(
+                        child, work, at, gap, count, places, messages, durations[child], exponents, by_exponents
+                    )
                 slopes[0, child] = _hand_down(
                     child, work, at, gap, count, places, messages, variance, rate, scales[child]
                 )

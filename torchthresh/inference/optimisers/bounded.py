@@ -1,13 +1,16 @@
 """Maximising a smooth function of a few coordinates, each of order 1, within bounds."""
 
+import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-_STEP = 1e-3
+from torchthresh.progress import step_done
+
+_STEP, _SHORT_STEP, _STEEP = 1e-3, 1e-4, 0.5
 # A point is the optimum if Newton's method expects to gain less than this from it.
 _GAIN = 1e-6
 _FAR = 20.0
@@ -27,8 +30,6 @@ class Search:
     Args:
         function: From a `[coordinates]` tensor to a differentiable value, which may be minus infinity or NaN.
         bounds: `[coordinates, 2]` Equal bounds hold a coordinate still.
-        by_differences: Take gradients from one batch of values. That is quicker than autograd for a function that is
-            exact to rounding and made of many small steps.
     """
 
     def __init__(
@@ -36,29 +37,28 @@ class Search:
         function: Callable[[Tensor], Tensor],
         bounds: np.ndarray,
         device: torch.device,
-        by_differences: bool = False,
     ) -> None:
         self.function = function
         self.bounds = bounds
         self.device = device
-        self.by_differences = by_differences
+        self._known: dict[bytes, tuple[float, np.ndarray]] = {}
 
-    def holding(self, which: np.ndarray, point: np.ndarray) -> "Search":
-        bounds = np.where(which[:, None], point[:, None], self.bounds)
-        return Search(self.function, bounds, self.device, self.by_differences)
+    def holding(self, which: np.ndarray, point: np.ndarray) -> Self:
+        held = copy.copy(self)
+        held.bounds = np.where(which[:, None], point[:, None], self.bounds)
+        return held
 
     def value(self, point: np.ndarray) -> float:
         with torch.no_grad():
             return float(self.function(torch.tensor(point, device=self.device)).nan_to_num(-np.inf, -np.inf, -np.inf))
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        if self.by_differences:
-            steps = _STEP / 10 * np.vstack([np.zeros(len(point)), np.eye(len(point)), -np.eye(len(point))])
-            with torch.no_grad():
-                values = self.function(torch.tensor(point + steps, device=self.device)).cpu().numpy()
-            if not np.isfinite(values).all():
-                return -np.inf, np.zeros_like(point)
-            return float(values[0]), np.subtract(*values[1:].reshape(2, -1)) / (_STEP / 5)
+        if (key := point.tobytes()) not in self._known:
+            self._known[key] = self._with_gradient(point)
+        return self._known[key]
+
+    def _with_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        step_done()
         with torch.inference_mode(False), torch.enable_grad():
             free = torch.tensor(point, device=self.device, requires_grad=True)
             value = self.function(free)
@@ -66,7 +66,7 @@ class Search:
                 return -np.inf, np.zeros_like(point)
             return value.item(), torch.autograd.grad(value, free)[0].cpu().numpy()
 
-    def climb(self, start: np.ndarray) -> tuple[np.ndarray, float]:
+    def climb(self, start: np.ndarray, least_gain: float = 1e-10) -> tuple[np.ndarray, float]:
         from scipy.optimize import minimize
 
         start = start.clip(*self.bounds.T)
@@ -85,7 +85,7 @@ class Search:
                 else (1.0, np.zeros_like(point))
             )
 
-        options = {"ftol": 1e-10 / scale, "gtol": 1e-5 / scale, "maxiter": 500, "maxcor": 20}
+        options = {"ftol": least_gain / scale, "gtol": least_gain**0.5 / scale, "maxiter": 500, "maxcor": 20}
         found = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=self.bounds, options=options)
         return found.x, first - found.fun * scale
 
@@ -104,7 +104,7 @@ class Search:
         for _ in range(6):
             free = (self.bounds[:, 0] < point) & (point < self.bounds[:, 1])
             value, gradient = self.value_and_gradient(point)
-            curvature = -self._hessian(point, np.flatnonzero(free))
+            curvature = self._curvature(point, np.flatnonzero(free))
             if not (np.isfinite(curvature).all() and (np.linalg.eigvalsh(curvature) > 1e-7).all()):
                 # On a ridge there is an optimum, but no standard error.
                 covariance[:] = np.nan
@@ -118,7 +118,7 @@ class Search:
             if not self.value(moved := (point + step).clip(*self.bounds.T)) > value:
                 break
             point = moved
-        return Optimum(point, self.value(point), covariance, ~free, converged)
+        return Optimum(point, self.value_and_gradient(point)[0], covariance, ~free, converged)
 
     def _falls_towards(self, point: np.ndarray, value: float, at: int, end: float) -> bool:
         """Whether a short step rules out a very far bound, where the function may be slow to compute."""
@@ -126,6 +126,20 @@ class Search:
             return False
         step = np.where(np.arange(len(point)) == at, np.sign(end - point[at]), 0.0)
         return self.value(point + step) < value - 1
+
+    def _curvature(self, point: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """Minus the Hessian. Short steps to one side serve where it dwarfs the gradient's error."""
+        gradient, rows = self.value_and_gradient(point)[1], []
+        for at in free:
+            step = _SHORT_STEP if point[at] + _SHORT_STEP < self.bounds[at, 1] else -_SHORT_STEP
+            value, there = self.value_and_gradient(point + step * (np.arange(len(point)) == at))
+            rows.append((gradient - there)[free] / step * (1 if np.isfinite(value) else np.nan))
+        found = np.array(rows).reshape(len(free), len(free))
+        if np.isfinite(found).all() and (np.linalg.eigvalsh(symmetric := (found + found.T) / 2) > _STEEP).all():
+            scales = np.sqrt(symmetric.diagonal())
+            if (np.abs(found - symmetric) <= 1e-3 * scales * scales[:, None]).all():
+                return symmetric
+        return -self._hessian(point, free)
 
     def _hessian(self, point: np.ndarray, free: np.ndarray) -> np.ndarray:
         """From differences of the gradient, which cost less time and memory on a large tree than second derivatives."""

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchthresh.inference.ml.optimise import Optimum, Search
+from torchthresh.inference.optimisers.bounded import Optimum, Search
 
 _MOST_STEPS, _MOST_RETREATS = 40, 4
 # In standard deviations. A shorter step for the Hessian would magnify the gradient's error.
@@ -38,23 +38,13 @@ class FrugalSearch(Search):
         super().__init__(function, bounds, device)
         self.curvature, self.strides, self.gain = curvature, strides, gain
         self.refused: np.ndarray | None = None
-        self._known: dict[bytes, tuple[float, np.ndarray]] = {}
 
-    def holding(self, which: np.ndarray, point: np.ndarray) -> "FrugalSearch":
-        bounds = super().holding(which, point).bounds
-        return FrugalSearch(self.function, bounds, self.device, self.curvature, self.strides, self.gain)
-
-    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        if (key := point.tobytes()) not in self._known:
-            self._known[key] = super().value_and_gradient(point)
-        return self._known[key]
-
-    def climb(self, start: np.ndarray) -> tuple[np.ndarray, float]:
+    def climb(self, start: np.ndarray, least_gain: float | None = None) -> tuple[np.ndarray, float]:
         point = start.clip(*self.bounds.T)
         value, gradient = self.value_and_gradient(point)
         for _ in range(_MOST_STEPS if math.isfinite(value) else 0):
             step = self._newton(point, gradient)
-            if (expected := step @ gradient / 2) < self.gain:
+            if (expected := step @ gradient / 2) < (least_gain or self.gain):
                 return point, value + expected
             step /= max(1.0, np.abs(step / self.strides).max())
             for _ in range(_MOST_RETREATS):

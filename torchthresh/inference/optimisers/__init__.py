@@ -1,0 +1,1 @@
+"""Ways to maximise a function. They know nothing of models."""
