@@ -8,7 +8,7 @@ import torchthresh as tt
 PACKAGE = Path(tt.__file__).parent
 LAYERS = [
     "messages progress compiled",
-    "shown",
+    "shown twins",
     "tree",
     "arguments",
     "io",

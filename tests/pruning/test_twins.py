@@ -13,13 +13,22 @@ from oracles import NAN, close, markov_log_likelihood, one_hot, tensor, trees
 import torchthresh as tt
 from torchthresh.inference.ml import fitting
 from torchthresh.inference.ml.diffusion import Diffusion
+from torchthresh.processes.noncentral import NoncentralGamma
+
+TWINNED = (
+    "solvers.gaussian",
+    "solvers.markov",
+    "pruning.spectral.levy",
+    "processes.noncentral",
+    "pruning.mesh.quadrature",
+)
 
 
 def both_ways(score, point, tolerance=1e-8):
     found = []
     for compiled in True, False:
         with contextlib.ExitStack() as stack:
-            for module in () if compiled else ("solvers.gaussian", "solvers.markov", "pruning.spectral.levy"):
+            for module in () if compiled else TWINNED:
                 stack.enter_context(mock.patch(f"torchthresh.{module}.are_plain", return_value=False))
             free = tensor(point, requires_grad=True)
             value = score(free)
@@ -111,3 +120,32 @@ def test_the_short_ways_to_an_optimum_find_the_long_one_s(model, options, monkey
     for name, (estimate, error) in thorough.estimates().items():
         if name not in thorough.on_bound:
             close((np.array(quick.estimates()[name]) - [estimate, error]) / error, 0, 0.01)
+
+
+@pytest.mark.parametrize("shape", [1e-3, 0.7, 1.0, 4.0, 30.0, 5e3])
+def test_the_noncentral_gamma(shape):
+    intensity, points = tensor([0.0, 1e-3, 2.0, 11.0, 12.0, 400.0])[:, None], tensor([1e-6, 0.3, 9.0, 11.0, 380.0])
+    weights = 1 / (1 + shape + intensity + points)
+    both_ways(
+        lambda p: weights * NoncentralGamma(shape * p[0], intensity * p[1], p[2]).log_prob(points * p[3]),
+        [1.0, 0.9, 1.1, 1.0],
+    )
+
+
+@pytest.mark.slow
+def test_meshes():
+    tree = tt.Tree.from_newick("((a:0.4,b:0.6):0.5,c:0.8);")
+    both_ways(lambda p: tt.PhyloTrait(tree, tt.CoxIngersollRoss(*p)).log_prob([0.7, 1.2, 1.0]), [1.0, 1.1, 0.5])
+
+
+@pytest.mark.parametrize(("count", "r"), [(2, 0.0), (2, -0.95), (3, 0.4)])
+def test_several_liabilities(count, r):
+    tree, found = tt.Tree.from_newick("((a:0.4,b:0.6):0.5,c:0.8,(d:0.05,e:0.1):1);"), []
+    y = torch.arange(5 * count).view(count, 5) % 3 % 2
+    for executor in "auto", "torch":
+        p = tensor([r, 0.3, 1.2], requires_grad=True)
+        options = {"root_mean": p[1] * torch.ones(count), "method": tt.Spectral(1e-3, executor)}
+        matrix = torch.eye(count) + p[0] * (1 - torch.eye(count))
+        value = tt.PhyloMultiThreshold(tree, tt.Brownian(p[2]), correlation=matrix, **options).log_prob(y)
+        found.append(torch.cat([value[None], torch.autograd.grad(value, p)[0]]))
+    close(*found, 1e-8)

@@ -18,6 +18,7 @@ from torchthresh.io.nodes import AtNodes
 from torchthresh.observations.states import weights_of
 from torchthresh.pruning.posteriors import Posteriors
 from torchthresh.solvers.base import Solver, centred
+from torchthresh.twins import are_plain
 
 Nodes = int | Sequence[int] | np.ndarray | Tensor | None
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -207,7 +208,12 @@ class AncestralStates(AncestralValues, Mapped):
         centre = self._centre + pad(self._offset.expand(*self._offset.shape[:-1], num_tips), inner)
         cuts = (self._thresholds[..., None, :] - centre[..., None]) * self._stretch[..., None]
         posteriors = self._solver.posteriors(noisy=True) if self._solver.has_noise else self._posteriors
-        below = posteriors.ask("cdf", np.arange(self._tree.num_nodes), cuts)
+        nodes = np.arange(self._tree.num_nodes)
+        if are_plain(cuts) and not self._certain.isnan().any():  # No tip needs an answer, but for its being NaN.
+            below = posteriors.ask("cdf", nodes[num_tips:], cuts[..., num_tips:, :])
+            below = torch.cat([below[..., -1:, :].expand(*below.shape[:-2], num_tips, -1), below], dim=-2)
+        else:
+            below = posteriors.ask("cdf", nodes, cuts)
         probs = pad(pad(below, (1, 0)), (0, 1), value=1.0).diff().clamp(min=0.0)
         states = pad(self._certain, inner, value=torch.nan)[..., None]
         seen = (states == torch.arange(probs.shape[-1], device=probs.device)).to(probs.dtype)

@@ -202,5 +202,5 @@ class PhyloMultiThreshold(JointDistribution):
         return states
 
     def _solver(self, states: Tensor) -> CorrelatedSolver:
-        tolerance, strict = self.method.tolerance, self._validate_args
-        return CorrelatedSolver(self._evolution, states, self._thresholds, self._correlations, tolerance, strict)
+        method, strict = self.method, self._validate_args
+        return CorrelatedSolver(self._evolution, states, self._thresholds, self._correlations, method, strict)

@@ -120,4 +120,4 @@ class PhyloUnordered(JointDistribution):
         return states
 
     def _solver(self, states: Tensor) -> UnorderedSolver:
-        return UnorderedSolver(self._evolution, states, self.num_states, self.method.tolerance, self._validate_args)
+        return UnorderedSolver(self._evolution, states, self.num_states, self.method, self._validate_args)

@@ -172,8 +172,6 @@ def separating(data: Data) -> list[str]:
     """Slopes that can grow without limit and make no tip less likely, so that the likelihood has no finite optimum."""
     if not data.slopes:
         return []
-    from scipy.optimize import linprog
-
     centre, scale = data.centre_and_scale()
     x = ((data.design[data.observed] - centre) / scale).cpu().numpy()
     allowed = data.allowed.cpu().numpy()
@@ -181,6 +179,11 @@ def separating(data: Data) -> list[str]:
     highest = data.num_states - 1 - allowed[:, ::-1].argmax(1)
     cuts = np.eye(data.num_states - 1)
     above, below = lowest > 0, highest < len(cuts)
+    simple = len(cuts) == len(data.slopes) == 1 and above.any() and below.any()
+    if simple and x[above].min() < x[below].max() and x[below].min() < x[above].max():
+        return []
+    from scipy.optimize import linprog
+
     # Each row is a tip's distance inside one of its bounds, as a function of the slopes and the thresholds.
     margins = np.vstack([np.hstack([x[above], -cuts[lowest[above] - 1]]), np.hstack([-x[below], cuts[highest[below]]])])
 

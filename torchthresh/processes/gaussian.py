@@ -187,7 +187,7 @@ def mean_growth(x: Tensor) -> Tensor:
     """`(exp(x) - 1) / x`, with the right derivatives at 0."""
     small = x.abs() < 0.02
     near, far = torch.where(small, x, 0.0), torch.where(small, 1.0, x)
-    total = torch.ones_like(x)
-    for n in range(9, 1, -1):
-        total = 1 + total * near / n
-    return torch.where(small, total, torch.expm1(far) / far)
+    # Near 0 it is exp(x / 2) times sinh(x / 2) / (x / 2), whose series is short.
+    square = near * near
+    series = 1 + square * (1 / 24 + square * (1 / 1920 + square / 322560))
+    return torch.where(small, (near / 2).exp() * series, torch.expm1(far) / far)

@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 Lanes = Any
@@ -32,10 +33,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _arithmetic(operation: Callable[[Any, Any], Any], instruction: str) -> None:
-    """Plain IEEE operations.
-
-    Fused multiply-adds would be quicker, but LLVM picks them differently from build to build.
-    """
+    """Plain IEEE operations. Left to fuse them, LLVM would pick differently from build to build; see `fused`."""
 
     @type_callable(operation)
     def typing(_: Any) -> Any:
@@ -93,6 +91,22 @@ def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
     return (
         (types.void(array, types.intp, _LANES), emit) if array.layout == "C" and array.dtype == types.float64 else None
     )
+
+
+@intrinsic
+def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """`a * b + c`, in one instruction if the processor has it."""
+
+    def emit(_: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64"), args)
+
+    return _LANES(_LANES, _LANES, _LANES), emit
+
+
+@intrinsic
+def negated(_: Any, vector: Any) -> Any:
+    return _LANES(_LANES), lambda _, builder, signature, args: builder.fneg(args[0])
 
 
 @intrinsic

@@ -15,7 +15,7 @@ from torchthresh.pruning.schedule import Kind, Schedule, Step, make_schedule
 from torchthresh.pruning.topology import Topology
 
 # Above this many matrix entries in all, a step's matrices are made again for the gradient instead of being kept.
-_KEPT_ENTRIES = 2**24
+_KEPT_ENTRIES = 3 * 2**24
 
 
 @lru_cache(maxsize=16)

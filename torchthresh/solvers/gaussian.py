@@ -13,12 +13,12 @@ from torchthresh.compiled import Floats
 from torchthresh.processes.paths import gains
 from torchthresh.pruning.densities import Normals, Points
 from torchthresh.pruning.gaussian import NormalRule
-from torchthresh.pruning.loops.autograd import are_plain, rows_of, twinned
 from torchthresh.pruning.loops.gaussian import log_likelihoods
 from torchthresh.pruning.posteriors import Group, Posteriors
 from torchthresh.pruning.topology import topology_of
 from torchthresh.solvers.base import Solver
 from torchthresh.solvers.evolution import Evolution
+from torchthresh.twins import are_plain, rows_of, twinned
 
 SINGULAR = (
     "Some tips are at distance 0 from each other or from a fixed root, so their exact values have no density. "

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchthresh.compiled import Ints
 from torchthresh.observations.states import Evidence, StateOrMissing, intervals
+from torchthresh.pruning.methods import Spectral
 from torchthresh.pruning.spectral.joint.likelihood import joint_log_likelihood
 from torchthresh.pruning.spectral.joint.posteriors import Cells, JointPosteriors, joint_posteriors
 from torchthresh.pruning.spectral.joint.problem import JointProblem, JointTask
@@ -23,8 +24,8 @@ class JointSolver(ABC):
     states: Tensor
     maps: Ints | None = None
 
-    def __init__(self, evolution: Evolution, tolerance: float, strict: bool) -> None:
-        self.evolution, self.tree, self.tolerance, self.strict = evolution, evolution.tree, tolerance, strict
+    def __init__(self, evolution: Evolution, method: Spectral, strict: bool) -> None:
+        self.evolution, self.tree, self.method, self.strict = evolution, evolution.tree, method, strict
         self.reduced = evolution.reduce()
         stretch = self.reduced.stretch
         self.stretch = torch.ones_like(self.reduced.variance) if stretch is None else stretch
@@ -65,8 +66,9 @@ class JointSolver(ABC):
 
     def _task(self, pendants: bool) -> JointTask:
         topology = topology_of(self.tree, pendants)
+        compiled = self.method.executor == "auto"
         return JointTask(
-            topology, self.tolerance, False, dimensions=self.dimensions, maps=self.maps, strict=self.strict
+            topology, self.method.tolerance, compiled, dimensions=self.dimensions, maps=self.maps, strict=self.strict
         )
 
     def _resolvable_noise(self) -> Tensor:
@@ -80,7 +82,7 @@ class JointSolver(ABC):
                 "A tip on a branch of length 0 has noise in only some liabilities, so the ancestors cannot be "
                 "computed. Give it a small tip_variance in all of them, or none."
             )
-        return noise + lacking * branches * self.tolerance
+        return noise + lacking * branches * self.method.tolerance
 
     def _problem(self, pendants: bool) -> JointProblem:
         first, log_scale = self.tree.num_tips if pendants else 0, self.reduced.log_scale
@@ -106,10 +108,10 @@ class CorrelatedSolver(JointSolver):
         states: Tensor,
         thresholds: list[Tensor],
         correlations: tuple[Tensor, Tensor],
-        tolerance: float,
+        method: Spectral,
         strict: bool,
     ) -> None:
-        super().__init__(evolution, tolerance, strict)
+        super().__init__(evolution, method, strict)
         self.states, self.thresholds, self.dimensions = states, thresholds, len(thresholds)
         self.correlation, self.tip_correlation = correlations
 
@@ -154,8 +156,8 @@ class UnorderedSolver(JointSolver):
     State `s` is then a box in the differences between its own liability and each other's.
     """
 
-    def __init__(self, evolution: Evolution, states: Tensor, num_states: int, tolerance: float, strict: bool) -> None:
-        super().__init__(evolution, tolerance, strict)
+    def __init__(self, evolution: Evolution, states: Tensor, num_states: int, method: Spectral, strict: bool) -> None:
+        super().__init__(evolution, method, strict)
         self.states, self.dimensions = states, num_states - 1
         identity = np.eye(num_states, dtype=np.int64)
         self._differences = np.array([np.delete(row - identity, state, axis=0) for state, row in enumerate(identity)])

@@ -10,11 +10,11 @@ from torchthresh.arguments import broadcast
 from torchthresh.compiled import Floats
 from torchthresh.observations.states import Evidence, weights_of
 from torchthresh.processes.paths import levels
-from torchthresh.pruning.loops.autograd import are_plain, twinned
 from torchthresh.pruning.loops.markov import MOST_STATES, Pruner
 from torchthresh.pruning.markov import MarkovRule, transition_matrices
 from torchthresh.pruning.topology import topology_of
 from torchthresh.tree import Tree
+from torchthresh.twins import are_plain, twinned
 
 
 class Chain(NamedTuple):

@@ -219,9 +219,8 @@ def _root_alone(family: Family) -> Optimum | None:
     solver, unit = _solver_at(family, np.zeros(1)), math.sqrt(family.data.tree.height)
     if (best := best_root(*solver.source())) is None:
         return None
-    return Optimum(
-        np.array([best.shift / unit]), math.nan, np.array([[1 / (best.curvature * unit**2)]]), np.array([False]), True
-    )
+    covariance, checked = np.array([[1 / (best.curvature * unit**2)]]), not math.isnan(best.value)
+    return Optimum(np.array([best.shift / unit]), best.value, covariance, np.array([False]), True, checked)
 
 
 def _solver_at(family: Family, point: np.ndarray) -> Any:

@@ -19,12 +19,12 @@ _SCAN_GAIN, _LAST_GAIN = 0.1, 1e-8
 
 def maximise(family: Family) -> Optimum:
     """The best of the climbs from each start. Warnings about places that the search only passes through are dropped."""
-    with collected():
+    with collected() as notes:
         search, scanned = family.search(), np.array([len(each.starts) > 1 for each in family.parameters])
         if family.has_gentle_peaks:
             quick = _with_few_steps(family, search, scanned)
             if quick.converged and np.isfinite(quick.covariance).all():
-                return quick
+                return quick._replace(checked=not notes)
         starts = family.starts()
         if scanned.any():
             # One start is Brownian motion, so a model never comes out below the one that it contains.

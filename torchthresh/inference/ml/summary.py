@@ -26,7 +26,8 @@ def _checked(model: str, family: Family, optimum: Optimum, errors_matter: bool) 
     jacobian = family.jacobian(optimum.point)
     covariance = jacobian @ optimum.covariance @ jacobian.T
     on_bound = tuple(name for name, bound in zip(values, optimum.on_bound, strict=True) if bound)
-    log_likelihood, converged = float(family.log_likelihood(point)), optimum.converged
+    log_likelihood = optimum.value if optimum.checked else float(family.log_likelihood(point))
+    converged = optimum.converged
     distribution = family.distribution(values, None)
     if not (error := family.error_estimate(distribution)) < 1e-3:
         warn(f"The log-likelihood of {model} has not converged: refining it moves it by {error:.1g}.", FitWarning)

@@ -23,6 +23,8 @@ class Optimum(NamedTuple):
     """The inverse of minus the Hessian, with zeros for coordinates that are on a bound."""
     on_bound: np.ndarray
     converged: bool
+    checked: bool = False
+    """Whether `value` is known to need no warning. A search holds back all that it hears."""
 
 
 class Search:

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from torchthresh.compiled import Floats, Ints, compiled, leaf
-from torchthresh.pruning.lanes import load, splat, store
+from torchthresh.compiled import Floats, Ints, compiled, inlined, leaf
+from torchthresh.pruning.lanes import fused, load, splat, store
 from torchthresh.pruning.topology import Topology
 
 # A chain has settled after this many doublings of the mean wait.
@@ -63,6 +63,7 @@ def _each(
     powers, squares = np.zeros(count * width), np.zeros((_MOST_SQUARES + 1, size, size))
     chances, path = np.empty(count), np.empty((_MOST_SQUARES + 2, size))
     own, sent, outside = messages[0], messages[1], messages[2]
+    closed = size == 2 and not by_roots.shape[1]
     for row in range(len(values)):
         generator, longest, speed = generators[row], 0.0, 0.0
         for node in range(lengths.shape[1]):
@@ -72,7 +73,7 @@ def _each(
         speed = max(speed, 1e-3 / max(longest, 1e-200))
         levels = _tabulate(generator, speed, longest, size, width, powers, squares, chances)
         tables = powers, squares, chances, path, matrices, notes
-        values[row] = _inside(left, right, branch, lengths[row], speed, factors[row], own, sent, *tables)
+        values[row] = _inside(left, right, branch, lengths[row], speed, factors[row], own, sent, *tables, closed)
 
         total, first, second = 0.0, 0.0, 0.0
         for i in range(size):
@@ -91,7 +92,7 @@ def _each(
         _untabulate(speed, size, width, powers, squares, chances, by_powers, by_squares, by_generators[row])
 
 
-@leaf
+@inlined
 def _poisson(mean: float, size: int, chances: Floats) -> int:
     """Gives the number of terms. The furthest state may need `size - 1` steps before its own sum begins."""
     chances[0], share, count = math.exp(-mean), 1.0, 1
@@ -144,7 +145,7 @@ def _tabulate(
     return levels
 
 
-@leaf
+@inlined
 def _climb(slot: int, waits: int, own: Floats, matrices: Floats, at: int, squares: Floats, path: Floats) -> int:
     """Carry a slot's message up its branch. `path` gets it after each factor, and the result is the last one's row."""
     size, last, level = own.shape[1], 0, 0
@@ -181,8 +182,12 @@ def _inside(
     path: Floats,
     matrices: Floats,
     notes: Floats,
+    closed: bool,
 ) -> float:
-    """The log of what the messages were divided by. `notes` keeps each slot's waits, their remainder, and its scale."""
+    """The log of what the messages were divided by. `notes` keeps each slot's waits, their remainder, and its scale.
+
+    With two states and no gradient, a branch has a `closed` form.
+    """
     size, width, log_scale = own.shape[1], len(matrices) // len(left), 0.0
     for i in range(size):
         sent[len(left), i] = 1.0  # The last row is what a child of index -1 sends.
@@ -200,13 +205,21 @@ def _inside(
             for i in range(size):
                 own[slot, i] /= largest
         time = min(speed * lengths[branch[slot]], 2.0**_MOST_SQUARES) if branch[slot] >= 0 else 0.0
+        if closed:
+            up, down = powers[width + 1], powers[width + 2]
+            both = max(up + down, 1e-300)
+            gone = -math.expm1(-both * time)
+            kept = 1 - gone if gone < 0.5 else math.exp(-both * time)
+            mixed = gone * (down * own[slot, 0] + up * own[slot, 1]) / both
+            sent[slot, 0], sent[slot, 1] = kept * own[slot, 0] + mixed, kept * own[slot, 1] + mixed
+            continue
         waits = int(time)
         notes[slot, 0], notes[slot, 1] = waits, time - waits
         count, at = _poisson(time - waits, size, chances), slot * width
         for cell in range(0, width, 4):
             total = splat(0.0)
             for k in range(count):
-                total = total + splat(chances[k]) * load(powers, k * width + cell)
+                total = fused(splat(chances[k]), load(powers, k * width + cell), total)
             store(matrices, at + cell, total)
         last = _climb(slot, waits, own, matrices, at, squares, path)
         for i in range(size):

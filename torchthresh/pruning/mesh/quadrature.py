@@ -6,11 +6,15 @@ panel, or far wider.
 """
 
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchthresh.compiled import Floats, compiled
 from torchthresh.pruning.panels import gauss, legendre, locate, to_legendre
+from torchthresh.twins import are_plain
 
 LogDensity = Callable[[Tensor, Tensor], Tensor]
 """Takes `[rows, columns]` values of `z`, and for each row the index of its density."""
@@ -75,12 +79,59 @@ def product_weights(edges: Tensor, order: int, cuts: Tensor, log_density: LogDen
 
 def _legendre_moments(masses: Tensor, u: Tensor, count: int) -> Tensor:
     """`[rows, count]` The sums of the masses times each Legendre polynomial, which is never stored."""
+    if len(u) and are_plain(masses, u) and not u.requires_grad:
+        return _Moments.apply(masses, u.contiguous().numpy(), count, False)
     before, last = masses, masses * u
     moments = [before.sum(1), last.sum(1)]
     for n in range(1, count - 1):
         before, last = last, torch.addcmul(before * (-n / (n + 1)), u, last, value=(2 * n + 1) / (n + 1))
         moments.append(last.sum(1))
     return torch.stack(moments, dim=1)
+
+
+class _Moments(torch.autograd.Function):
+    """The same linear map, or its transpose, as one compiled pass."""
+
+    @staticmethod
+    def forward(ctx: Any, given: Tensor, u: Floats, count: int, transposed: bool) -> Tensor:
+        ctx.arguments = u, count, not transposed
+        result = np.empty((len(u), u.shape[1] if transposed else count))
+        _project(given.detach().contiguous().numpy(), u, count, transposed, result)
+        return torch.from_numpy(result)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        if are_plain(gradient) and not torch._C._functorch.is_legacy_batchedtensor(gradient):
+            return _Moments.apply(gradient, *ctx.arguments), None, None, None
+        u, count, transposed = ctx.arguments
+        table = legendre(torch.from_numpy(u), count)
+        return (
+            (table * gradient[:, None]).sum(2) if transposed else (table * gradient[..., None]).sum(1),
+            None,
+            None,
+            None,
+        )
+
+
+@compiled
+def _project(given: Floats, u: Floats, count: int, transposed: bool, result: Floats) -> None:
+    width = u.shape[1]
+    before, last = np.empty(width), np.empty(width)
+    for row in range(len(u)):
+        for j in range(width):
+            before[j], last[j] = 0.0, 1.0
+            if transposed:
+                result[row, j] = 0.0
+        for n in range(count):
+            total, rising, falling = 0.0, (2 * n + 1) / (n + 1), n / (n + 1)
+            for j in range(width):
+                if transposed:
+                    result[row, j] += given[row, n] * last[j]
+                else:
+                    total += given[row, j] * last[j]
+                before[j], last[j] = last[j], rising * u[row, j] * last[j] - falling * before[j]
+            if not transposed:
+                result[row, n] = total
 
 
 def with_tails(weights: Tensor, tails: Tensor) -> Tensor:

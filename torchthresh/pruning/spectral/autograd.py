@@ -16,6 +16,7 @@ from torch import Tensor
 from torchthresh.compiled import Floats
 from torchthresh.pruning.spectral.problem import Packed
 from torchthresh.pruning.spectral.report import Report
+from torchthresh.twins import are_plain
 
 
 class Engine(ABC):
@@ -28,8 +29,11 @@ class Engine(ABC):
         """The gradient of the derivative along each of `directions` in turn."""
 
     def log_likelihood(self, packed: Packed) -> Tensor:
+        eager = packed.free.requires_grad and torch.is_grad_enabled()
+        if not eager and are_plain(packed.free):
+            return self.evaluate(packed, with_gradient=False)[0]
         _refuse_nested_forward_mode()
-        return _Value.apply(self, packed.free.requires_grad and torch.is_grad_enabled(), *packed)[0]
+        return _Value.apply(self, eager, *packed)[0]
 
 
 def settled(value: Floats, gradient: Tensor, fallback: Floats, report: Report, packed: Packed) -> tuple[Tensor, Tensor]:

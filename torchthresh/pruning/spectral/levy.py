@@ -16,7 +16,6 @@ from torch import Tensor
 from torchthresh.compiled import Floats
 from torchthresh.observations.emission import Counts
 from torchthresh.pruning import passes
-from torchthresh.pruning.loops.autograd import are_plain, twinned
 from torchthresh.pruning.posteriors import linked_zero, moves, refuse_tracing
 from torchthresh.pruning.schedule import Kind, Step
 from torchthresh.pruning.spectral.cpu import executor
@@ -29,6 +28,7 @@ from torchthresh.pruning.spectral.report import Report
 from torchthresh.pruning.spectral.rescue import Row, rescue, rows_of
 from torchthresh.pruning.spectral.tensor import series
 from torchthresh.pruning.spectral.tensor.fourier import BLOCK, FourierRule, Memo
+from torchthresh.twins import are_plain, twinned
 
 
 class LevyRule(FourierRule):

@@ -3,6 +3,7 @@
 The root's message is the likelihood of every root nearby, so few passes are needed.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,17 @@ from torchthresh.pruning.spectral.problem import Problem, Task
 
 _MAX_PASSES = 30
 # A message is trusted down to this share of its peak, and is as exact as the tolerance asks above the second.
-_TRUSTED, _EXACT = 1e-5, 0.5
+_TRUSTED, _EXACT = 1e-5, 0.2
+# The window has a standard deviation to spare, which is about this many radians.
+_SPARE = 0.4
 
 
 class BestRoot(NamedTuple):
     shift: float
     curvature: float
     """Minus the second derivative of the log-likelihood there."""
+    value: float
+    """The log-likelihood there; NaN if that should be computed afresh, and be heard if it warns."""
 
 
 def best_root(task: Task, problem: Problem) -> BestRoot | None:
@@ -40,9 +45,19 @@ def best_root(task: Task, problem: Problem) -> BestRoot | None:
         )
         angle, height, curvature = _climb(series, grids.slope[0, -2])
         shift += angle / grids.unit[0, -2]
-        if height > _EXACT:
-            return BestRoot(shift, curvature * grids.unit[0, -2] ** 2) if curvature > 0 else None
+        if height > _EXACT and abs(angle) < _SPARE:
+            if not curvature > 0:
+                return None
+            value = math.nan
+            if stored.values is not None and not (planner.report.blur or planner.report.doubtful()[0]):
+                rise = math.log(_at(series, angle) / _at(series, 0.0)) + grids.slope[0, -2] * angle
+                value = float(stored.values[0]) + rise
+            return BestRoot(shift, curvature * grids.unit[0, -2] ** 2, value)
     return None
+
+
+def _at(series: Floats, angle: float) -> float:
+    return float(2 * (series * np.exp(1j * angle * np.arange(len(series)))).real.sum() - series[0].real)
 
 
 def _climb(series: Floats, slope: float) -> tuple[float, float, float]:

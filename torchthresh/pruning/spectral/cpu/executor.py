@@ -18,6 +18,8 @@ class StoredSeries(NamedTuple):
     coefficients: Floats
     places: Ints
     """`[batch, slots, 3]` Each series' start, gap and count, as `kernels` has them."""
+    values: Floats | None = None
+    """`[batch]` The log-likelihoods, if they came with the series."""
 
 
 @lru_cache(maxsize=4)
@@ -65,14 +67,16 @@ def messages(plan: Plan, report: Report, wanted: Literal["root", "inside", "outs
     posterior density.
     """
     run = _Run(plan, keep_all=True)
+    values = plan.grids.constant.copy()
     for b in range(len(plan.rows)):
-        if not np.isfinite(run.inside(b, keep=wanted != "root")):
+        values[b] += run.inside(b, keep=wanted != "root")
+        if not np.isfinite(values[b]):
             report.amplification[plan.rows[b]] = np.inf
             run.store[run.starts[b] : run.starts[b] + plan.grids.size[b].sum()] = np.nan
         elif wanted in ("outside", "densities"):
             run.outside(b, report, densities=wanted == "densities")
     run.places[..., 0] += run.starts[:, None]
-    return StoredSeries(run.store, run.places)
+    return StoredSeries(run.store, run.places, values)
 
 
 class _Run:

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from torchthresh.compiled import Floats, Ints, compiled, inlined, leaf
-from torchthresh.pruning.lanes import Lanes, lanes, load, reverse, splat, store, total, transpose
+from torchthresh.pruning.lanes import Lanes, fused, lanes, load, negated, reverse, splat, store, total, transpose
 
 PAD = 8
 """Spare floats after each half of a scratch series."""
@@ -25,7 +25,7 @@ _NEGLIGIBLE_EXPONENT = 40.0
 
 @inlined
 def _times(ar: Lanes, ai: Lanes, br: Lanes, bi: Lanes) -> tuple[Lanes, Lanes]:
-    return ar * br - ai * bi, ar * bi + ai * br
+    return fused(ar, br, negated(ai * bi)), fused(ar, bi, ai * br)
 
 
 @inlined
@@ -82,7 +82,7 @@ def _stage(x: Floats, at: int, gap: int, count: int, length: int, twiddles: Floa
         for j in range(0, span, 4):
             i, (wr, wi) = run + j, _get(twiddles, table + j, half)
             if back:
-                wi = splat(0.0) - wi
+                wi = negated(wi)
             a, b = _get(x, i, gap), _get(x, i + span, gap)
             if back:
                 b = _times(b[0], b[1], wr, wi)
@@ -130,10 +130,9 @@ def _fold(x: Floats, at: int, gap: int, count: int, twiddles: Floats, table: int
     for k in range(0, count // 2, 4):
         (ar, ai), (br, bi) = _get(x, at + k, gap), _get(x, at + count - k - 3, gap)
         br, bi, (wr, wi) = reverse(br), reverse(bi), _get(twiddles, table + k, count)
-        zero = splat(0.0)
         sr = ar + br
         si = ai - bi
-        (dr, di) = _times(ar - br, ai + bi, zero - wi, zero - wr if back else wr)
+        (dr, di) = _times(ar - br, ai + bi, negated(wi), negated(wr) if back else wr)
         _put(x, at + k, gap, (sr + dr, si + di))
         _put(x, at + count - k - 3, gap, (reverse(sr - dr), reverse(di - si)))
     x[at + count // 2] *= 2.0
@@ -209,7 +208,7 @@ def _diffuse(
         for k in range(first, min(first + _RUN, count), 4):
             re, im = _get(source, start + k, source_gap)
             _put(x, at + k, gap, (re * factor, im * factor))
-            factor, ratio = factor + factor * ratio, ratio + step + ratio * step
+            factor, ratio = fused(factor, ratio, factor), fused(ratio, step, ratio + step)
 
 
 @leaf

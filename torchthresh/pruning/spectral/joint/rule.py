@@ -12,7 +12,7 @@ from torch import Tensor
 from torchthresh.pruning import passes
 from torchthresh.pruning.passes import Inside, Visit
 from torchthresh.pruning.schedule import Kind, Step, ragged_schedule
-from torchthresh.pruning.spectral.joint import series
+from torchthresh.pruning.spectral.joint import fused, series
 from torchthresh.pruning.spectral.joint.planner import LARGE_TIP, Plan
 from torchthresh.pruning.spectral.joint.shelf import Shelf
 from torchthresh.pruning.spectral.report import Report
@@ -38,6 +38,7 @@ class JointRule:
     def __init__(self, plan: Plan, free: Tensor, taped: bool) -> None:
         tree, grids = plan.task.topology, plan.grids
         self.plan, self.taped, self._device, self._shape = plan, taped, free.device, free.shape
+        self._fused = plan.task.compiled and free.is_cpu and not taped
         self._dimensions = count = plan.task.dimensions
         # A tip's series is in closed form, so it is made only as far as its branch lets it through.
         sizes = np.where((grids.kind == Kind.TIP)[..., None], grids.bandwidth, grids.size).reshape(-1, count)
@@ -81,7 +82,7 @@ class JointRule:
         sizes = {step.down.start: self.size(step) for step in self.schedule.steps if step.arity}
         self._keeps_values &= keep_trail
         keep = keep_trail and not self._keeps_values
-        self._from_children = Shelf(self.schedule.from_children, sizes, keep, self._device)
+        self._from_children = Shelf(self.schedule.from_children, sizes, keep, self._device, self._fused)
         inside = passes.inside(self, keep_trail, self._from_children)
         if not keep_trail:
             self._from_children.clear()
@@ -101,18 +102,16 @@ class JointRule:
         values = series.to_grid(from_children).unflatten(0, (2, -1))
         spectrum = series.from_grid(values[0] * values[1])
         total = series.constant_term(spectrum).clone()
-        spectrum = spectrum if sent == self.size(step) else series.resized(spectrum, sent)
         memo = Memo(total, values if self._keeps_values else None)
-        return spectrum * self._branch(step, sent, total), total / math.prod(self.size(step)), memo
+        return self._carried(step, spectrum, total, sent), total / math.prod(self.size(step)), memo
 
     def descend(self, step: Step, from_parents: Tensor, memo: Memo) -> Tensor:
         if step.kind == Kind.ORIGIN:
             return series.along(1 / memo.divisor, self._dimensions).expand(from_parents.shape).to(from_parents.dtype)
-        sent = self._sent_sizes[step.slots.start]
-        arrived = from_parents * self._branch(step, sent, memo.divisor)
-        if step.kind == Kind.TIP:
-            return arrived
-        return series.to_grid(arrived if sent == self.size(step) else series.resized(arrived, self.size(step)))
+        arrived = self._carried(
+            step, from_parents, memo.divisor, series.size_of(from_parents) if step.kind == Kind.TIP else self.size(step)
+        )
+        return arrived if step.kind == Kind.TIP else series.to_grid(arrived)
 
     def down(self, step: Step, outside: Tensor, memo: Memo) -> Tensor:
         if step.kind == Kind.ORIGIN:
@@ -120,7 +119,10 @@ class JointRule:
         self.children = memo.values
         if self.children is None:
             self.children = series.to_grid(self._from_children.read(step.down)).unflatten(0, (2, -1))
-        return series.from_grid((self.children.flip(0).mul_(outside)).flatten(0, 1))
+        products = torch.empty_like(self.children)
+        for side in range(2):
+            torch.mul(self.children[1 - side], outside, out=products[side])
+        return series.from_grid(products.flatten(0, 1))
 
     def log_likelihood(self, inside: Inside) -> Tensor:
         """`[rows]`"""
@@ -133,7 +135,9 @@ class JointRule:
         """The outside pass. During a fork's visit, `children` holds their messages on its grid."""
         sizes = {step.up.start: self._sent_sizes[step.slots.start] for step in self.schedule.steps}
         overlaps = []
-        for visit in passes.outside(self, inside.trail, Shelf(self.schedule.from_parents, sizes, False, self._device)):
+        for visit in passes.outside(
+            self, inside.trail, Shelf(self.schedule.from_parents, sizes, False, self._device, self._fused)
+        ):
             overlaps.append(series.constant_term(visit.from_parents).abs())
             yield visit
         self._from_children.clear()
@@ -151,11 +155,9 @@ class JointRule:
                 continue
             size, maker = series.size_of(to_parents), self._from_children.makers.get(step.up.start)
             to_parents = to_parents if maker is None else maker()
-            moments = _moments(from_parents.conj() * to_parents, size)
-            for first in range(count):
-                drift[step.slots, first] = _moment(moments, first).imag
-                for second in range(count):
-                    curvature[step.slots, first, second] = _moment(moments, first, second).real
+            drift[step.slots], curvature[step.slots] = (fused.moments if self._fused else _moments)(
+                from_parents, to_parents
+            )
             if step.kind == Kind.TIP:
                 by_bounds[step.slots] = self._by_bounds(self.boxes(step, size), outside)
         slope = self._slope
@@ -170,7 +172,18 @@ class JointRule:
 
     def _tip_messages(self, step: Step) -> Tensor:
         sent = self._sent_sizes[step.slots.start]
-        return self.boxes(step, sent).times(self._branch(step, sent, None), range(self._dimensions))
+        boxes = self.boxes(step, sent)
+        return self._carried(step, boxes.times(boxes.factor(0), range(1, self._dimensions)), None, sent)
+
+    def _carried(self, step: Step, coefficients: Tensor, divisor: Tensor | None, into: series.Size) -> Tensor:
+        """Along the branches, which let only so many frequencies through; and then at the size that is wanted."""
+        sent = self._sent_sizes[step.slots.start]
+        if self._fused:
+            return fused.diffused(coefficients, sent, self._covariance[step.slots], divisor, into)
+        if series.size_of(coefficients) != sent:
+            coefficients = series.resized(coefficients, sent)
+        carried = coefficients * self._branch(step, sent, divisor)
+        return carried if into == sent else series.resized(carried, into)
 
     def _by_bounds(self, boxes: series.Boxes, outside: Tensor) -> Tensor:
         """`[slots, 2, D]` The gradient in the lower and the upper bounds."""
@@ -208,21 +221,13 @@ def _quadratic(matrix: Tensor, k: list[Tensor]) -> Tensor:
     return result
 
 
-def _moments(terms: Tensor, size: series.Size) -> Tensor:
-    """`[count, 3, ..., 3]` The sum over all frequencies of the terms, times each axis's to the powers 0, 1 and 2.
-
-    Only the real parts of even orders, and the imaginary parts of odd ones, are right.
-    """
+def _moments(from_parents: Tensor, to_parents: Tensor) -> tuple[Tensor, Tensor]:
+    """As `fused.moments`. Each axis in turn is summed against its frequencies to the powers 0, 1 and 2."""
+    terms, size = from_parents.conj() * to_parents, series.size_of(to_parents)
     for axis, k in reversed(list(enumerate(series.frequencies(size, terms.device)))):
         powers = k.flatten().double()[:, None] ** torch.arange(3, device=terms.device)
         if axis == len(size) - 1:
             powers[1:] *= 2
         terms = (terms @ powers.to(terms.dtype)).movedim(-1, 1)
-    return terms
-
-
-def _moment(moments: Tensor, *axes: int) -> Tensor:
-    """That of the product of these axes' frequencies."""
-    for axis in range(moments.dim() - 1):
-        moments = moments[:, axes.count(axis)]
-    return moments
+    places = 3 ** torch.arange(len(size) - 1, -1, -1, device=terms.device)
+    return terms.flatten(1)[:, places].imag, terms.flatten(1)[:, places[:, None] + places].real

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchthresh.pruning.schedule import ONE, RESERVED, Links
-from torchthresh.pruning.spectral.joint import series
+from torchthresh.pruning.spectral.joint import fused, series
 
 
 class Shelf:
@@ -18,7 +18,10 @@ class Shelf:
         keep: Whether messages may be read again. If not, each step's are freed once all have been read.
     """
 
-    def __init__(self, links: Links, sizes: dict[int, series.Size], keep: bool, device: torch.device) -> None:
+    def __init__(
+        self, links: Links, sizes: dict[int, series.Size], keep: bool, device: torch.device, compiled: bool
+    ) -> None:
+        self._compiled = compiled
         self._sources, self._sizes, self._keep, self._device = links.sources, sizes, keep, device
         self._owner = np.zeros(links.capacity, dtype=np.int64)
         self._wanted = np.bincount(links.sources, minlength=links.capacity)
@@ -34,16 +37,20 @@ class Shelf:
 
     def read(self, positions: slice) -> Tensor:
         sources, size = self._sources[positions], self._sizes[positions.start]
-        result = torch.zeros((len(sources), *series.shape_of(size)), dtype=torch.complex128, device=self._device)
+        blank = torch.empty if self._compiled and (sources >= RESERVED).all() else torch.zeros
+        result = blank((len(sources), *series.shape_of(size)), dtype=torch.complex128, device=self._device)
         if (sources == ONE).any():
             result.view(len(sources), -1)[self._index(np.flatnonzero(sources == ONE)), 0] = 1.0
         owners = self._owner[sources]
         for owner in np.unique(owners[sources >= RESERVED]).tolist():
             places = np.flatnonzero(owners == owner)
             messages = self.makers[owner]() if owner in self.makers else self._written[owner]
-            into, rows = self._index(places), self._index(sources[places] - owner)
-            for part in series.shared_parts(series.size_of(messages), size):
-                result[into, *part] = messages[rows, *part]
+            if self._compiled:
+                fused.copy_rows(messages, sources[places] - owner, result, places)
+            else:
+                into, rows = self._index(places), self._index(sources[places] - owner)
+                for part in series.shared_parts(series.size_of(messages), size):
+                    result[into, *part] = messages[rows, *part]
             self._unread[owner] -= len(places)
             if not (self._keep or self._unread[owner]):
                 del self._written[owner]

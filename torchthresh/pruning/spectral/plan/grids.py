@@ -105,6 +105,7 @@ def make_grids(task: Task, analysis: Analysis, layout: Layout) -> Grids:
         _extent(task, analysis),
         half_width,
         points,
+        96 if task.compiled and not layout.nested else 768,  # With few small sizes, tensor steps can be large.
         grids,
     )
     if not boxes.weights.size:
@@ -172,14 +173,14 @@ def _nested_points(task: Task, analysis: Analysis, layout: Layout, half_width: F
 
 
 @compiled
-def _size(points: float) -> int:
-    """Powers of two, and from 768 also three times them. Small sizes are few so that tensor steps can be large."""
+def _size(points: float, least_triple: int) -> int:
+    """Powers of two, and from `least_triple` also three times them."""
     if points == 0:
         return 0
     size = MIN_SIZE
     while not size >= points and size < 2**40:
         size *= 2
-    return size // 4 * 3 if size > 512 and size // 4 * 3 >= points else size
+    return size // 4 * 3 if size // 4 * 3 >= max(points, least_triple) else size
 
 
 @compiled
@@ -194,6 +195,7 @@ def _restate(
     extent: Floats,
     half_width: Floats,
     points: Floats,
+    least_triple: int,
     grids: Grids,
 ) -> None:
     """Fill in `grids`. `v` is a slot of the layout, and `s` the topology's slot at which it stands."""
@@ -202,7 +204,7 @@ def _restate(
         for v, s in enumerate(layout.base):
             radians = math.pi / half_width[b, v]
             is_tip = layout.role[v] == _FORK and merged.ground[b, s] == 0
-            size = _size(points[b, v]) if v < origin else max(grids.size[b, v - 1], MIN_SIZE)
+            size = _size(points[b, v], least_triple) if v < origin else max(grids.size[b, v - 1], MIN_SIZE)
             anchor = v if merged.anchor[b, s] < 0 else layout.position[merged.anchor[b, s]]
             unit = radians / boxes.unit[b]
             slope = tilt.slope[b, s] / radians if layout.carries[v] else 0.0

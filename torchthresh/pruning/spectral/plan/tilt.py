@@ -21,6 +21,18 @@ _UNDAMPED_SWEEPS = 40
 # At the true posterior mean, a tip's tilted factor nowhere exceeds e times its value at that mean.
 _MAX_LOG_RISE = 3.0
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+_TABLE_REACH, _TABLE_STEPS = 6, 64
+
+
+def _one_sided(bound: float) -> tuple[float, float]:
+    """The mean and variance of a standard normal variable above a bound."""
+    mean = math.sqrt(2 / math.pi) * math.exp(-bound * bound / 2) / math.erfc(bound / math.sqrt(2))
+    return mean, 1 + mean * (bound - mean)
+
+
+_ONE_SIDED = np.array(
+    [_one_sided(at / _TABLE_STEPS - _TABLE_REACH) for at in range(2 * _TABLE_REACH * _TABLE_STEPS + 1)]
+)
 
 
 class Tilt(NamedTuple):
@@ -127,7 +139,7 @@ def _sweep(
         var = cavity[v, 1] = cavity[u, 1] * gain[v] * shrink + variance[v]
         if left[v] >= 0:
             continue
-        new_mean, new_var = truncated_moments(mean, var, lower[v], upper[v])
+        new_mean, new_var = _tip_moments(mean, var, lower[v], upper[v])
         if len(cores):
             core_mean, core_var = truncated_moments(mean, var, cores[v, 0], cores[v, 1])
             if -cores[v, 3] * var <= core_mean - mean <= cores[v, 2] * var:
@@ -225,6 +237,21 @@ def _distance(mean: Floats, sd: Floats, other_mean: Floats, other_sd: Floats) ->
         if change > worst * sd[v]:
             worst = change / sd[v]
     return worst
+
+
+@leaf
+def _tip_moments(mean: float, var: float, lower: float, upper: float) -> tuple[float, float]:
+    """Most tips have one bound. Theirs come from a table, which is close enough for a tilt."""
+    if (lower > -np.inf) == (upper < np.inf):
+        return truncated_moments(mean, var, lower, upper)
+    sd, sign = math.sqrt(var), 1.0 if lower > -np.inf else -1.0
+    place = (sign * ((lower if sign > 0 else upper) - mean) / sd + _TABLE_REACH) * _TABLE_STEPS
+    if not 0 <= place < len(_ONE_SIDED) - 1:
+        return truncated_moments(mean, var, lower, upper)
+    row = int(place)
+    ahead = place - row
+    shift = _ONE_SIDED[row, 0] + ahead * (_ONE_SIDED[row + 1, 0] - _ONE_SIDED[row, 0])
+    return mean + sign * sd * shift, var * (_ONE_SIDED[row, 1] + ahead * (_ONE_SIDED[row + 1, 1] - _ONE_SIDED[row, 1]))
 
 
 @leaf
