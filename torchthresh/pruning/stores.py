@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torchthresh.pruning.schedule import Links
+from torchthresh.pruning.transfers import upload
 
 
 class Buffer:
@@ -15,7 +16,7 @@ class Buffer:
     """
 
     def __init__(self, reserved: Tensor, links: Links) -> None:
-        self._sources = torch.from_numpy(links.sources).to(reserved.device)
+        self._sources = upload(links.sources, reserved.device)
         self._blocks = reserved.new_empty((links.capacity, *reserved.shape[1:]))
         self._blocks[: len(reserved)] = reserved
 
@@ -50,7 +51,7 @@ class Tape:
                 np.stack([self._row[blocks[order]], np.argsort(order)]),
             )
         owners, counts, table = self._links.routes[positions.start]
-        rows, order = torch.from_numpy(table).to(self._written[0].device)
+        rows, order = upload(table, self._written[0].device)
         pieces = [
             self._written[owner].index_select(0, some) for owner, some in zip(owners, rows.split(counts), strict=True)
         ]

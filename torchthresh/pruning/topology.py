@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from torchthresh.compiled import Ints
+from torchthresh.compiled import Ints, compiled
 from torchthresh.tree import Tree
 
 
@@ -50,32 +50,48 @@ def topology_of(tree: Tree, pendants: bool = False) -> Topology:
 
 
 def _build(parents: Ints, tip_names: tuple[str, ...]) -> Topology:
-    """Resolve each polytomy into a balanced cluster of forks, which keeps the chain of dependent steps short."""
-    num_nodes = len(parents)
-    children: list[list[int]] = [[] for _ in range(num_nodes)]
-    for node, parent in enumerate(parents[:-1].tolist()):
-        children[parent].append(node)
-    stands_at = list(range(num_nodes))
-    for node in range(num_nodes):
-        while len(level := children[node]) > 2:
-            pairs = [level[i : i + 2] for i in range(0, len(level) - 1, 2)]
-            children[node] = [*range(len(children), len(children) + len(pairs)), *level[2 * len(pairs) :]]
-            children += pairs
-            stands_at += [node] * len(pairs)
-    children.append([num_nodes - 1])
-    stands_at.append(num_nodes - 1)
-
-    visits, stack = [], [len(children) - 1]
-    while stack:
-        visits.append(stack.pop())
-        stack += children[visits[-1]]
-    order = np.array(visits[::-1])
-    slot = np.append(np.argsort(order), -1)
-    left, right = slot[np.array([[*children[node], -1, -1][:2] for node in order]).T].copy()
+    num_nodes, counts = len(parents), np.bincount(parents[:-1], minlength=len(parents))
+    children = np.full((num_nodes + np.maximum(counts - 2, 0).sum() + 1, 2), -1)
+    stands_at, order = np.arange(len(children)), np.empty(len(children), dtype=np.int64)
+    _resolve(np.argsort(parents[:-1], kind="stable"), counts, children, stands_at)
+    _postorder(children, order, np.empty_like(order))
+    slot = np.full(len(order) + 1, -1)
+    slot[order] = np.arange(len(order))
+    left, right = slot[children[order].T].copy()
     branch = np.where(order < num_nodes, order, -1)
-    return Topology(
-        parents_of(left, right), left, right, branch, np.array(stands_at)[order], slot[:num_nodes], tip_names
-    )
+    return Topology(parents_of(left, right), left, right, branch, stands_at[order], slot[:num_nodes], tip_names)
+
+
+@compiled
+def _resolve(by_parent: Ints, counts: Ints, children: Ints, stands_at: Ints) -> None:
+    """Make each polytomy a balanced cluster of forks, which keeps the chain of dependent steps short."""
+    start, fork = 0, len(counts)
+    for node, count in enumerate(counts):
+        level = by_parent[start : start + count]
+        start += count
+        while count > 2:
+            for pair in range(count // 2):
+                children[fork, 0], children[fork, 1] = level[2 * pair], level[2 * pair + 1]
+                stands_at[fork], level[pair] = node, fork
+                fork += 1
+            if count % 2:
+                level[count // 2] = level[count - 1]
+            count -= count // 2
+        for side in range(count):
+            children[node, side] = level[side]
+    children[fork, 0] = stands_at[fork] = len(counts) - 1
+
+
+@compiled
+def _postorder(children: Ints, order: Ints, stack: Ints) -> None:
+    stack[0], waiting = len(children) - 1, 1
+    for place in range(len(children) - 1, -1, -1):
+        waiting -= 1
+        order[place] = stack[waiting]
+        for side in range(2):
+            if children[order[place], side] >= 0:
+                stack[waiting] = children[order[place], side]
+                waiting += 1
 
 
 def parents_of(left: Ints, right: Ints) -> Ints:

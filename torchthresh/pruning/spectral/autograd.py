@@ -16,6 +16,7 @@ from torch import Tensor
 from torchthresh.compiled import Floats
 from torchthresh.pruning.spectral.problem import Packed
 from torchthresh.pruning.spectral.report import Report
+from torchthresh.pruning.transfers import upload
 from torchthresh.twins import are_plain
 
 
@@ -45,7 +46,7 @@ def settled(value: Floats, gradient: Tensor, fallback: Floats, report: Report, p
     report.announce()
     batch = packed.free.shape[:-1]
     # Rounding can leave a certain event a hair above probability 1.
-    result = torch.from_numpy(np.minimum(value, 0.0).reshape(batch)).to(gradient.device)
+    result = upload(np.minimum(value, 0.0).reshape(batch), gradient.device)
     return result, gradient.view(*batch, gradient.shape[1])
 
 

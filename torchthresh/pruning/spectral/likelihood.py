@@ -11,13 +11,11 @@ from torchthresh.pruning import passes
 from torchthresh.pruning.spectral.autograd import Engine, along_directions, settled
 from torchthresh.pruning.spectral.cpu import executor
 from torchthresh.pruning.spectral.differences import derivative
-from torchthresh.pruning.spectral.plan.planner import Planner
+from torchthresh.pruning.spectral.plan.planner import Plan, Planner
 from torchthresh.pruning.spectral.problem import Packed, Problem, Task
 from torchthresh.pruning.spectral.rescue import Row, rescue, rows_of
 from torchthresh.pruning.spectral.tensor.fourier import FourierRule
-
-# Less work than this, in slots, is not worth a thread.
-_SLOTS_A_THREAD = 2**12
+from torchthresh.pruning.transfers import upload
 
 
 def log_likelihood(task: Task, problem: Problem) -> Tensor:
@@ -46,31 +44,35 @@ def _evaluate(task: Task, packed: Packed, with_gradient: bool) -> tuple[Tensor, 
     planner, flat = make_planner(task, packed), packed.rows()
     report, value, planned = planner.report, np.full(len(flat), np.nan), np.zeros(len(flat), dtype=bool)
     gradient = flat.new_zeros((len(flat), flat.shape[1] if with_gradient else 0))
-    on_host = gradient.numpy() if flat.is_cpu and with_gradient else None
+    on_host = gradient.numpy() if planner.task.compiled and with_gradient else None
     inference = torch.is_inference_mode_enabled()
 
-    def run(block: slice) -> None:
-        for plan in planner.plan(block):
-            planned[plan.rows] = plan.grids.constant != -np.inf
-            if plan.runs_compiled:
-                value[plan.rows] = executor.log_likelihood(plan, report, on_host)
-                continue
-            with torch.inference_mode(inference):
-                rows = torch.from_numpy(plan.rows).to(flat.device)
-                rule = FourierRule(plan, flat[rows], taped=False)
-                inside = passes.inside(rule, keep_trail=with_gradient or planner.weighted)
-                result = rule.log_likelihood(inside)
-                if inside.trail:
-                    gradient[rows] = rule.gradient(inside, report)[:, : gradient.shape[1]]
+    def run(plan: Plan) -> None:
+        planned[plan.rows] = plan.grids.constant != -np.inf
+        if plan.runs_compiled:
+            value[plan.rows] = executor.log_likelihood(plan, report, on_host)
+            return
+        with torch.inference_mode(inference):
+            rule = FourierRule(plan, flat[: len(plan.rows)], taped=False)  # Off the tape, it reads only the shape.
+            inside = passes.inside(rule, keep_trail=with_gradient or planner.weighted)
+            result = rule.log_likelihood(inside)
+            if not inside.trail:
                 value[plan.rows] = result.cpu().numpy()
+                return
+            slopes, amplification = rule.gradient(inside)
+            gradient[upload(plan.rows, flat.device)] = slopes[:, : gradient.shape[1]]
+            value[plan.rows], report.amplification[plan.rows] = torch.stack([result, amplification]).cpu().numpy()
 
-    slots = len(flat) * len(task.topology.parent)
-    threads = min(torch.get_num_threads(), len(flat), slots // _SLOTS_A_THREAD) if planner.task.compiled else 1
-    if threads > 1:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(run, planner.blocks(at_least=2 * threads)))
+    def plan_and_run(block: slice) -> None:
+        for plan in planner.plan(block):
+            run(plan)
+
+    if planner.task.compiled and planner.threads > 1:
+        with ThreadPoolExecutor(planner.threads) as pool:
+            list(pool.map(plan_and_run, planner.blocks(at_least=2 * planner.threads)))
     else:
-        list(map(run, planner.blocks()))
+        for plan in planner:
+            run(plan)
 
     report.amplification[planned & ~np.isfinite(value)] = np.inf
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchthresh.compiled import Floats, Ints, compiled
+from torchthresh.compiled import Flags, Floats, Ints, compiled
 from torchthresh.pruning.schedule import Kind
 from torchthresh.pruning.spectral.plan.analysis import Analysis
 from torchthresh.pruning.spectral.plan.boxes import Boxes
@@ -26,7 +26,7 @@ from torchthresh.pruning.spectral.problem import Task
 MIN_SIZE = 32
 LEAST_SLOPE = 1e-30
 """The formulas for a tip divide by its slope. This one is as good as 0, and its powers do not overflow."""
-_EASY_SIZE = 512
+_EASY_SIZE, _SMALL_SIZE = 512, 128
 # A log-concave posterior has at worst exponential tails. EP can understate their scale about fourfold, when many tips
 # repeat one constraint.
 _SPREAD_MARGIN = 5.0
@@ -93,6 +93,8 @@ def make_grids(task: Task, analysis: Analysis, layout: Layout) -> Grids:
     else:
         half_width = np.exp(analysis.log_width)
         points = _points(task.cutoff, analysis.resistance, half_width)
+    if not task.compiled and not layout.nested:
+        points = _pooled(points, at_fork=analysis.merged.ground != 0)
     grids = _blank_grids(*points.shape)
     _restate(
         layout,
@@ -105,7 +107,7 @@ def make_grids(task: Task, analysis: Analysis, layout: Layout) -> Grids:
         _extent(task, analysis),
         half_width,
         points,
-        96 if task.compiled and not layout.nested else 768,  # With few small sizes, tensor steps can be large.
+        96 if task.compiled and not layout.nested else 768,
         grids,
     )
     if not boxes.weights.size:
@@ -155,6 +157,12 @@ def _extent(task: Task, analysis: Analysis) -> Floats:
 def _points(cutoff: float, resistance: Floats, half_width: Floats | float) -> Floats:
     """Two points for each wave of the highest frequency that counts."""
     return np.where(resistance < np.inf, np.sqrt(8 * cutoff / math.pi**2 / resistance) * half_width, 0.0)
+
+
+def _pooled(points: Floats, at_fork: Flags) -> Floats:
+    """Slots of one size share a tensor step, and a small step's cost is in starting it. So use few small sizes."""
+    least = np.where(at_fork & (points > _SMALL_SIZE), _EASY_SIZE, _SMALL_SIZE)
+    return np.where(points == 0, 0.0, np.maximum(points, least))
 
 
 def _nested_points(task: Task, analysis: Analysis, layout: Layout, half_width: Floats) -> Floats:

@@ -1,10 +1,13 @@
 """Plans: everything about a computation that has no gradient, worked out on the host."""
 
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from torchthresh.compiled import Floats, Ints
 from torchthresh.pruning.spectral.plan.analysis import Analysis, analyse
@@ -16,6 +19,8 @@ from torchthresh.pruning.spectral.report import Report
 
 _SLOTS_AT_ONCE = 2**16
 _POINTS_AT_ONCE = 2**21
+# Less work than this is not worth a thread.
+_SLOTS_A_THREAD = 2**12
 MAX_SIZE = 2**22
 """The most points in one grid."""
 
@@ -62,6 +67,7 @@ class Planner:
         self._arrays = free, log_scale, weights if self.weighted else None, half_widths
         self.fallback = np.full(len(free), -np.inf)
         self.report = Report(self.task, np.zeros(len(free)))
+        self.threads = min(torch.get_num_threads(), len(free), len(free) * len(task.topology.parent) // _SLOTS_A_THREAD)
 
     def blocks(self, at_least: int = 1) -> list[slice]:
         """Ranges of rows that are planned together. Different ones may be planned on different threads."""
@@ -70,8 +76,19 @@ class Planner:
         return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
     def __iter__(self) -> Iterator[Plan]:
-        for block in self.blocks():
-            yield from self.plan(block)
+        """With threads to spare, later plans are made while the caller runs earlier ones."""
+        if self.threads <= 1:
+            for block in self.blocks():
+                yield from self.plan(block)
+            return
+        with ThreadPoolExecutor(self.threads) as pool:
+            ahead: deque[Future[list[Plan]]] = deque()
+            for block in self.blocks(at_least=self.threads):
+                ahead.append(pool.submit(self.plan, block))
+                if len(ahead) > self.threads:
+                    yield from ahead.popleft().result()
+            while ahead:
+                yield from ahead.popleft().result()
 
     # Infinite and undefined intermediate values are expected, and are masked where they arise.
     @np.errstate(all="ignore")

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from torchthresh.pruning import passes
 from torchthresh.pruning.passes import Inside, Visit
-from torchthresh.pruning.schedule import Kind, Step, make_schedule
+from torchthresh.pruning.schedule import RESERVED, Kind, Step, make_schedule
 from torchthresh.pruning.spectral.plan.grids import MIN_SIZE, taper_width
 from torchthresh.pruning.spectral.plan.planner import Plan
 from torchthresh.pruning.spectral.plan.windows import TAPER_MIDPOINT
 from torchthresh.pruning.spectral.report import Report
 from torchthresh.pruning.spectral.tensor import series
+from torchthresh.pruning.transfers import upload, upload_together
 
 BLOCK = MIN_SIZE // 2
 # On a CPU a step's arrays should stay in cache; elsewhere fewer, larger steps are better.
@@ -65,16 +66,32 @@ class FourierRule:
         self._taper_width, self._shape, self._rows = taper_width(plan.task), free.shape, plan.rows
         self._rounding = plan.task.full_precision
         self._k = torch.arange(int(grids.size.max()) // 2, dtype=torch.float64, device=self._device)
-        self._decay = -0.5 * self._k**2
 
         row, slot = np.divmod(self.schedule.order, len(layout.base))
-        self._row, self._constant = self._tensor(row), self._tensor(grids.constant)
-        self._columns = self._tensor(row[:, None] * free.shape[1] + grids.columns[row, :, slot])
-        inputs, self._rates, self._heights = (
-            self._tensor(part[row, :, slot]) for part in (grids.inputs, grids.rates, grids.heights)
+        size = grids.size[row, slot]
+        blocks = size // MIN_SIZE
+        first, owner = np.cumsum(blocks) - blocks, np.arange(len(row)).repeat(blocks)
+        columns = row[:, None] * free.shape[1] + grids.columns[row, :, slot]
+        self._row, self._columns, self._owner, self._first = upload_together([row, columns, owner, first], self._device)
+        # An FFT leaves its number of points in the factor of each slot that takes one.
+        transformed = ~np.isin(grids.kind[row, slot], (Kind.TIP, Kind.ORIGIN))
+        arrays = [part[row, :, slot] for part in (grids.inputs, grids.rates, grids.heights)]
+        arrays += [
+            grids.slope[row, slot, None],
+            layout.ratio[slot, None],
+            grids.constant,
+            np.where(transformed, size, 1.0),
+        ]
+        arrays.append((np.arange(len(owner), dtype=np.float64) - first[owner])[:, None] * BLOCK)
+        inputs, self._rates, self._heights, self._slope, self._ratio, self._constant, self._points, lowest = (
+            upload_together(arrays, self._device)
         )
-        self._slope, self._ratio = self._tensor(np.stack([grids.slope[row, slot], layout.ratio[slot]])[..., None])
-        self._variance, self._change = inputs[:, :1], None
+
+        # These are `[blocks, BLOCK]`, in the order of the messages to the parents. One operation serves every step.
+        self._frequencies = lowest + self._k[:BLOCK]
+        exponents = self._frequencies.square().mul_(inputs[self._owner, :1] * -0.5)
+        self._damping = exponents.clamp_(min=_LEAST_EXPONENT).exp_()
+        self._change: Tensor | None = None
         self._weights: _Weights | None = None
         if plan.task.weights_move:
             columns = row[:, None, None] * free.shape[1] + grids.weight_columns[row, :, :, slot]
@@ -93,7 +110,9 @@ class FourierRule:
                 self._heights = self._heights * growth
                 pinned = torch.where(self._weights.at_origin, growth[:, 0], 1.0)
                 self._constant = self._constant.index_add(0, self._row, pinned.log())
+        self._pieces = series.Pieces(self._slope, inputs[:, 1::2], inputs[:, 2::2], self._heights)
         self._ends, self._step_heights = self._by_step(inputs[:, 1:]), self._by_step(self._heights)
+        self._masses = self._by_step(self._pieces.masses())
 
     def pieces(self, step: Step) -> series.Pieces:
         ends = self._ends[step.slots.start]
@@ -102,8 +121,7 @@ class FourierRule:
     def up(self, step: Step, from_children: Tensor | None) -> tuple[Tensor, Tensor, Memo]:
         count, values = step.blocks * BLOCK, None
         if from_children is None:
-            pieces = self.pieces(step)
-            masses = pieces.masses()
+            pieces, masses = self.pieces(step), self._masses[step.slots.start]
             total = masses.sum(1, keepdim=True)
             branch = self._branch(step) / total
             if branch.is_complex():
@@ -123,7 +141,7 @@ class FourierRule:
             spectrum = series.zoom_from_grid(series.to_grid(arriving[0]) * (self._taper(count) * ratio), ratio)
         total = spectrum[:, :1].real
         branch = self._branch(step) / total
-        return spectrum * branch, total[:, 0] / (2 * count), Memo(values, branch)
+        return spectrum * branch, total[:, 0], Memo(values, branch)
 
     def descend(self, step: Step, from_parents: Tensor, memo: Memo) -> Tensor:
         if step.kind == Kind.ORIGIN:
@@ -143,7 +161,7 @@ class FourierRule:
 
     def log_likelihood(self, inside: Inside) -> Tensor:
         """`[rows]` The sum of the log factors, and of what the tilt took out."""
-        terms = inside.factors.log()
+        terms = (inside.factors / self._points).log()
         if self._change is not None:
             terms = terms + (0.5 * self._slope**2 * self._change)[:, 0]
         return self._constant.index_add(0, self._row, terms)
@@ -155,50 +173,61 @@ class FourierRule:
             overlap, sent = visit.from_parents[:, 0].real.detach().abs(), visit.to_parents.detach()
             overlaps.append(overlap * series.inner(sent, sent) if self._rounding else overlap)
             yield visit
-        worst = self._constant.new_zeros(len(self._constant)).scatter_reduce(
-            0, self._row, torch.cat(overlaps[::-1]), "amax"
-        )
-        report.amplification[self._rows] = worst.cpu().numpy()
+        report.amplification[self._rows] = self._worst(torch.cat(overlaps[::-1])).cpu().numpy()
 
     @torch.no_grad()
     def measure_rounding(self, inside: Inside, report: Report) -> None:
         for _ in self.visits(inside, report):
             pass
 
-    def gradient(self, inside: Inside, report: Report) -> Tensor:
-        """`[rows, columns]` The gradient of the log-likelihood in the packed rows.
+    def gradient(self, inside: Inside) -> tuple[Tensor, Tensor]:
+        """`[rows, columns]` The gradient of the log-likelihood in the packed rows; and each row's amplification.
 
         A message obeys the heat equation along its branch, and a tip's bound moves it by the density there.
         """
-        slopes, zero = torch.zeros_like(self._rates), torch.zeros_like(self._k)
-        powers = torch.stack([self._decay, zero, zero, self._k], dim=1).view(-1, 2)
-        moments, probabilities = slopes.new_zeros((len(slopes), 2)), torch.zeros_like(self._heights)
-        for step, from_parents, to_parents, outside, _ in self.visits(inside, report):
-            paired = torch.view_as_real(from_parents.conj() * to_parents).flatten(1)
-            moments[step.slots] = paired @ powers[: paired.shape[1]]
+        slopes, probabilities = torch.zeros_like(self._rates), torch.zeros_like(self._heights)
+        received, sent = [], []
+        for step, from_parents, to_parents, outside, _ in passes.outside(self, inside.trail):
+            received.append(from_parents.view(-1, BLOCK))
+            sent.append(to_parents.view(-1, BLOCK))
             if step.kind == Kind.TIP:
-                pieces, ends = self.pieces(step), self._ends[step.slots.start]
-                heights = torch.stack([-pieces.height(pieces.lower), pieces.height(pieces.upper)], dim=-1).flatten(1)
-                slopes[step.slots, 1:] = series.evaluate(outside[:, None], ends) * heights / (2 * math.pi)
+                slopes[step.slots, 1:] = series.evaluate(outside[:, None], self._ends[step.slots.start])
                 if self._weights is not None:
-                    probabilities[step.slots] = pieces.probabilities(outside)
-        slopes[:, :1] = 2 * moments[:, :1] + self._slope * (self._slope / 2 - 2 * moments[:, 1:])
+                    probabilities[step.slots] = self.pieces(step).probabilities(outside)
+        slopes[:, 1::2] *= self._pieces.height(self._pieces.lower) / (-2 * math.pi)
+        slopes[:, 2::2] *= self._pieces.height(self._pieces.upper) / (2 * math.pi)
+        slopes[:, 0], amplification = self._pair(torch.cat(received[::-1]), torch.cat(sent[::-1]))
         flat = slopes.new_zeros(self._shape.numel())
         if (weights := self._weights) is not None:
             probabilities[:, 0] += weights.at_origin
             flat.index_add_(0, weights.columns.flatten(), (probabilities[:, None] * weights.rates).flatten())
-        return flat.index_add_(0, self._columns.flatten(), (slopes * self._rates).flatten()).view(self._shape)
+        flat.index_add_(0, self._columns.flatten(), (slopes * self._rates).flatten())
+        return flat.view(self._shape), amplification
+
+    def _pair(self, received: Tensor, sent: Tensor) -> tuple[Tensor, Tensor]:
+        """From all messages, in blocks: each slot's derivative in its variance, and each row's amplification."""
+        overlap = received[self._first, 0].real.abs()
+        if self._rounding:
+            squares = self._by_slot(torch.view_as_real(sent).square().sum((1, 2)))
+            overlap = overlap * (2 * squares - sent[self._first, 0].abs().square())
+        paired, slope = received.conj_physical_().mul_(sent).mul_(self._frequencies), self._slope[:, 0]
+        first, second = self._by_slot(paired.imag.sum(1)), self._by_slot((paired.real * self._frequencies).sum(1))
+        return slope * (slope / 2 - 2 * first) - second, self._worst(overlap)
+
+    def _by_slot(self, by_block: Tensor) -> Tensor:
+        return by_block.new_zeros(len(self._row)).index_add_(0, self._owner, by_block)
+
+    def _worst(self, by_slot: Tensor) -> Tensor:
+        return torch.zeros_like(self._constant).scatter_reduce(0, self._row, by_slot, "amax")
 
     def _branch(self, step: Step) -> Tensor:
-        count = step.blocks * BLOCK
-        factor = (self._variance[step.slots] * self._decay[:count]).clamp_(min=_LEAST_EXPONENT).exp_()
+        k = self._k[: step.blocks * BLOCK]
+        factor = self._damping[step.up.start - RESERVED : step.up.stop - RESERVED].view(-1, len(k))
         if self._change is None:
             return factor
         # The tilt stays as it is when the variance changes, which leaves a drift: exp(change (slope + i k)^2 / 2).
         change = self._changes[step.slots.start]
-        return factor * torch.exp(
-            torch.complex(change * self._decay[:count], change * self._slope[step.slots] * self._k[:count])
-        )
+        return factor * torch.exp(torch.complex(change * (-0.5 * k**2), change * self._slope[step.slots] * k))
 
     def _taper(self, count: int) -> Tensor:
         return series.taper(2 * count, TAPER_MIDPOINT, self._taper_width, self._device)
@@ -210,4 +239,4 @@ class FourierRule:
         return {each.start: part for each, part in zip(ranges, parts, strict=True)}
 
     def _tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).to(self._device)
+        return upload(array, self._device)
