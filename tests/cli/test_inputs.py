@@ -95,11 +95,11 @@ def test_the_errors_of_means_reach_the_fit(command):
 @pytest.mark.parametrize(
     ("line", "flags"),
     [
-        ("fit --trait y", "--residual --model --min-length --drop"),
-        ("fit --trait y --all-trees", "--residual --model --min-length --drop"),
+        ("fit --trait y", "--residual --tip-variance --model --min-length --drop"),
+        ("fit --trait y --all-trees", "--residual --tip-variance --model --min-length --drop"),
         ("fit --trait y --model mk-er", "--model --min-length --drop"),
-        ("fit --trait mass --model bm", "--residual --model --min-length --drop"),
-        ("ancestral --trait y", "--model --min-length --drop"),
+        ("fit --trait mass --model bm", "--residual --tip-variance --model --min-length --drop"),
+        ("ancestral --trait y", "--tip-variance --model --min-length --drop"),
         ("regress --trait y", "--residual --min-length --drop"),
         ("correlate --trait y --trait z", "--min-length --drop --bayes --residual"),
         ("correlate --trait z --trait y", "--min-length --drop --bayes --residual"),
@@ -114,7 +114,9 @@ def test_identical_tips_that_disagree(command, line, flags):
     assert re.findall(r"--[a-z-]+", error) == flags.split()
 
 
-@pytest.mark.parametrize("way", ["--residual", "--model threshold-lambda", "--min-length 0.1", "--drop d,h"])
+@pytest.mark.parametrize(
+    "way", ["--residual", "--tip-variance 0.5", "--model threshold-lambda", "--min-length 0.1", "--drop d,h"]
+)
 def test_each_way_on_leads_to_a_fit(command, way):
     assert fitted(command, f"fit twins.nwk traits.csv --trait y {way}")["log_likelihood"] > 8 * math.log(0.3)
 
@@ -124,7 +126,7 @@ def test_each_way_on_leads_to_a_fit(command, way):
     [
         ("fit FILES --trait diet", "with --states A,B,C. If they have none, use a --model such as .*mk-ard."),
         ("regress FILES --trait diet", "with --states A,B,C."),
-        ("fit FILES --trait y --root flat", "does not take --root. It takes --covariates, --residual."),
+        ("fit FILES --trait y --root flat", "does not take --root. It takes --covariates, --residual, --tip-variance."),
         ("fit FILES --trait y --height -1", "--height must be a finite number above 0, not -1.0."),
         ("fit FILES --trait y --drop a,x", "tree.nwk: --drop: The tree has no tip named 'x'."),
         ("fit FILES --trait y --midpoint --outgroup a", "not both."),

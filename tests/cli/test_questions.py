@@ -1,7 +1,6 @@
 """The commands history, signal and scan, and the options for what a paper reports."""
 
 import json
-import math
 from pathlib import Path
 
 import numpy as np
@@ -131,7 +130,8 @@ def test_scan_a_matrix_with_the_tips_in_columns(command, table):
     assert "2 candidates separate" in command("scan FILES genes.Rtab --trait wings -o s.csv").out
     saved, expected = pd.read_csv("s.csv", index_col=0), tt.scan(TREE, table["wings"], genes).set_index("candidate")
     close(saved["p_value"], expected["p_value"][saved.index])
-    assert saved["slope"].tolist()[:2] == [math.inf, -math.inf]
+    assert saved["slope"][:2].isna().all()
+    assert saved["sign"][["winged", "bare"]].tolist() == [1, -1]
     assert Path("s.png").exists()
     assert Path("s.csv.journal").exists()
     own = result(command, "scan tree.nwk few.csv few.csv --trait wings")["results"]

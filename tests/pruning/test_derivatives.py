@@ -68,17 +68,18 @@ def test_gradcheck(method, weighted):
     assert gradgradcheck(everything(method, weighted), parameters(), fast_mode=True)
 
 
-@pytest.mark.parametrize(("check", "length"), [(gradcheck, 1e-9), (gradgradcheck, 1e-6)])
-def test_derivatives_across_windows(check, length, method):
+@pytest.mark.parametrize(("check", "length", "unit"), [(gradcheck, 1e-9, 1e3), (gradgradcheck, 1e-6, 1.0)])
+def test_derivatives_across_windows(check, length, unit, method):
+    """Values here have rounding of 3e-9, so their differences need a step in the mean that suits its scale."""
     tree = tt.Tree.from_newick(f"(((a:{length},b:{length}):1,c:0.3):0.2,d:1);")
 
     def score(scales, mean, variance):
         lengths = scales * tensor(tree.branch_lengths)
         return tt.PhyloThreshold(
-            tree, root_mean=mean, root_variance=1e6 * variance, branch_lengths=lengths, method=method
+            tree, root_mean=unit * mean, root_variance=1e6 * variance, branch_lengths=lengths, method=method
         ).log_prob(tensor([0, 1, 1, 0]))
 
-    inputs = [tensor(value, requires_grad=True) for value in ([1.0] * 7, 300.0, 1.0)]
+    inputs = [tensor(value, requires_grad=True) for value in ([1.0] * 7, 300 / unit, 1.0)]
     assert check(score, inputs, eps=1e-4)
 
 

@@ -300,9 +300,10 @@ def test_many_uncertain_tips(doubt, root_mean, slope, method):
     )
 
 
-def test_threads_give_the_same_values():
+def test_threads_give_the_same_values(method):
     tree = tt.simulate_tree(300, seed=5)
-    model = tt.PhyloThreshold(tree, root_mean=(root := torch.randn(40, dtype=torch.float64, requires_grad=True)))
+    root = torch.randn(40, dtype=torch.float64, requires_grad=True)
+    model = tt.PhyloThreshold(tree, root_mean=root, method=method)
     y, results = model.sample(), []
     for threads in (2, 1):
         torch.set_num_threads(threads)

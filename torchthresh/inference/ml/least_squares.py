@@ -67,7 +67,12 @@ class _ShapeSearch(Search):
             starts = np.concatenate([starts + shift * np.eye(self._count)[-1] for shift in (0.0, -3.0, 3.0)])
         order = np.argsort([-each.value for each in self.solve(starts)], kind="stable")
         peaks = [self.climb(start, 1e-8) for start in starts[order[:2]]]
-        return self.finish(*max(peaks, key=lambda found: found[1]))
+        found = self.finish(*max(peaks, key=lambda found: found[1]))
+        if not (found.converged and np.isfinite(found.covariance).all()):
+            return found
+        # The caller solves at the point anyway, so one more Newton step is free.
+        step = found.covariance @ self.value_and_gradient(found.point)[1]
+        return found._replace(point=(found.point + step).clip(*self.bounds.T)) if np.abs(step).max() < 1e-3 else found
 
     def value(self, point: np.ndarray) -> float:
         return self.solve(point[None])[0].value

@@ -23,11 +23,11 @@ def diffused(
     given, shape = series.size_of(coefficients), series.shape_of(into)
     result = torch.empty((len(coefficients), *shape), dtype=torch.complex128, device="cpu")
     scales = np.ones(len(result)) if divisor is None else 1 / divisor.numpy()
-    width = size[-1] // 2 + (given == size == into)
+    whole = given == size == into
     _diffuse(
         _by_row(coefficients),
-        *_rows(given, size, into),
-        width,
+        *_rows(given, size, into, whole),
+        size[-1] // 2 + whole,
         covariance.contiguous().numpy(),
         scales,
         _by_row(result),
@@ -39,8 +39,7 @@ def copy_rows(messages: Tensor, rows: Ints, result: Tensor, places: Ints) -> Non
     """Put some messages in their places, cut or padded."""
     given, into = series.size_of(messages), series.size_of(result)
     shared = tuple(map(min, given, into))
-    width = shared[-1] // 2 + (given == into)
-    _copy(_by_row(messages), rows, _rows(given, shared, into)[1], width, _by_row(result), places)
+    _copy(_by_row(messages), rows, _rows(given, shared, into, False)[1], shared[-1] // 2, _by_row(result), places)
 
 
 def moments(from_parents: Tensor, to_parents: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,7 +48,7 @@ def moments(from_parents: Tensor, to_parents: Tensor) -> tuple[Tensor, Tensor]:
     """
     size = series.size_of(to_parents)
     drift, curvature = np.zeros((len(to_parents), len(size))), np.zeros((len(to_parents), len(size), len(size)))
-    _moments(_by_row(from_parents), _by_row(to_parents), _rows(size, size, size)[0], drift, curvature)
+    _moments(_by_row(from_parents), _by_row(to_parents), _rows(size, size, size, True)[0], drift, curvature)
     return torch.from_numpy(drift), torch.from_numpy(curvature)
 
 
@@ -58,14 +57,17 @@ def _by_row(coefficients: Tensor) -> _Series:
 
 
 @lru_cache(maxsize=1024)
-def _rows(given: series.Size, size: series.Size, into: series.Size) -> tuple[Floats, Ints]:
-    """For each row of the result: its frequencies along all axes but the last, and its source's row, or -1."""
+def _rows(given: series.Size, size: series.Size, into: series.Size, whole: bool) -> tuple[Floats, Ints]:
+    """For each row of the result: its frequencies along all axes but the last, and its source's row, or -1.
+
+    The highest frequency is dropped unless the series stays `whole`.
+    """
     k = np.indices(into[:-1]).reshape(len(into) - 1, math.prod(into[:-1])).T
     k = np.where(k > np.array(into[:-1], dtype=np.int64) // 2, k - np.array(into[:-1], dtype=np.int64), k)
     sources = np.zeros(len(k), dtype=np.int64)
     for axis, points in enumerate(given[:-1]):
         sources = sources * points + k[:, axis] % points
-    kept = (given == size == into) | (2 * np.abs(k) < np.array(size[:-1])).all(1)
+    kept = whole | (2 * np.abs(k) < np.array(size[:-1])).all(1)
     return np.ascontiguousarray(k, dtype=np.float64), np.where(kept, sources, -1)
 
 
