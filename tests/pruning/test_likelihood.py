@@ -309,4 +309,4 @@ def test_threads_give_the_same_values(method):
         torch.set_num_threads(threads)
         value = model.log_prob(y)
         results.append(torch.stack([value, torch.autograd.grad(value.sum(), root, retain_graph=True)[0]]))
-    assert torch.equal(*results)
+    close(*results, 0.0 if method.executor == "auto" else 1e-11)  # Tensor steps group the rows differently.

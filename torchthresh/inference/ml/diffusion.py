@@ -16,6 +16,7 @@ from torchthresh.inference.ml.liability import LiabilityFamily
 from torchthresh.inference.models import DiffusionModel
 from torchthresh.inference.models.diffusions import Motion
 from torchthresh.inference.models.record import End, Parameter, Values
+from torchthresh.inference.optimisers.bounded import Search
 from torchthresh.inference.reports.predictions import state_probabilities
 from torchthresh.observations import GaussianError
 from torchthresh.pruning.methods import Spectral
@@ -114,6 +115,10 @@ class Diffusion(LiabilityFamily):
     def spread(self, values: Values) -> float:
         total_rate = 1.0 if self.model.discrete else values["rate"] / self.model.motion.brownian_share(values)
         return float(total_rate * self._growth(values) + torch.as_tensor(self.tip_variance).mean())
+
+    def search(self) -> Search:
+        """With very few jumps, or very small ones, an outlier needs direct pruning."""
+        return Search(self.log_likelihood, self.bounds, self.data.y.device, not self.model.motion.gaussian)
 
     def predictor(self, values: Values, root: str) -> Predictor | None:
         return Predictor.of(self.data.tree, self.data.linear_predictor(values)) if self.data.slopes else None

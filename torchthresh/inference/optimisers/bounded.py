@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchthresh.inference.optimisers.blas import one_blas_thread
 from torchthresh.progress import step_done
 
 _STEP, _SHORT_STEP, _STEEP = 1e-3, 1e-4, 0.5
 # A point is the optimum if Newton's method expects to gain less than this from it.
 _GAIN = 1e-6
-_FAR = 20.0
+_FAR, _CLEAR_FALL = 20.0, 1e-2
 
 
 class Optimum(NamedTuple):
@@ -32,6 +33,7 @@ class Search:
     Args:
         function: From a `[coordinates]` tensor to a differentiable value, which may be minus infinity or NaN.
         bounds: `[coordinates, 2]` Equal bounds hold a coordinate still.
+        costly_bounds: Whether the function may be slow at any bound, and not only at far ones.
     """
 
     def __init__(
@@ -39,7 +41,9 @@ class Search:
         function: Callable[[Tensor], Tensor],
         bounds: np.ndarray,
         device: torch.device,
+        costly_bounds: bool = False,
     ) -> None:
+        self.costly_bounds = costly_bounds
         self.function = function
         self.bounds = bounds
         self.device = device
@@ -88,7 +92,8 @@ class Search:
             )
 
         options = {"ftol": least_gain / scale, "gtol": least_gain**0.5 / scale, "maxiter": 500, "maxcor": 20}
-        found = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=self.bounds, options=options)
+        with one_blas_thread():
+            found = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=self.bounds, options=options)
         return found.x, first - found.fun * scale
 
     def finish(self, point: np.ndarray, value: float) -> Optimum:
@@ -123,11 +128,11 @@ class Search:
         return Optimum(point, self.value_and_gradient(point)[0], covariance, ~free, converged)
 
     def _falls_towards(self, point: np.ndarray, value: float, at: int, end: float) -> bool:
-        """Whether a short step rules out a very far bound, where the function may be slow to compute."""
-        if abs(end - point[at]) < _FAR:
-            return False
-        step = np.where(np.arange(len(point)) == at, np.sign(end - point[at]), 0.0)
-        return self.value(point + step) < value - 1
+        """Whether a short step rules out a bound at which the function may be slow to compute."""
+        axis, distance = np.arange(len(point)) == at, end - point[at]
+        if abs(distance) >= _FAR:
+            return self.value(point + axis * np.sign(distance)) < value - 1
+        return self.costly_bounds and self.value(point + axis * distance / 8) < value - _CLEAR_FALL
 
     def _curvature(self, point: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Minus the Hessian. Short steps to one side serve where it dwarfs the gradient's error."""
