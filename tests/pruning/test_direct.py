@@ -191,6 +191,50 @@ def test_jumps_far_from_the_root_have_the_right_gradient():
     close(point.grad, [(exact(p + step) - exact(p - step)) / 2e-6 for step in 1e-6 * np.eye(4)], 1e-4)
 
 
+def never_direct(patch):
+    def refuse(*_):
+        raise AssertionError("Direct pruning was needed.")
+
+    patch.setattr(rescue, "solve", refuse)
+
+
+@pytest.mark.parametrize("value", [9.0, -30.0])
+def test_the_tilt_for_jumps_gives_an_outlier_two_derivatives(value, method, monkeypatch):
+    never_direct(monkeypatch)
+    tree = tt.Tree.from_newick("((a:0.3,b:0.2):1,c:1);")
+
+    def exact(p):
+        return poisson_sum(tree, [-p[3], value - p[3], 0.3 - p[3]], *p[:3], 90)
+
+    def score(p):
+        return tt.PhyloTrait(tree, tt.GaussianJumps(*p[:3]), root=p[3], method=method).log_prob([0.0, value, 0.3])
+
+    p, along = np.array([2.0, 0.3, 0.5, 0.4]), np.array([1.0, 0.1, -0.2, 0.5])
+    point = tensor(p, requires_grad=True)
+    (gradient,) = torch.autograd.grad(found := score(point), point, create_graph=True)
+    close(found, exact(p))
+    close(gradient, [(exact(p + step) - exact(p - step)) / 2e-6 for step in 1e-6 * np.eye(4)], 1e-4)
+    second = torch.autograd.grad(gradient @ tensor(along), point)[0] @ tensor(along)
+    close(second, (exact(p + 1e-3 * along) - 2 * exact(p) + exact(p - 1e-3 * along)) / 1e-6, 1e-3)
+
+
+@pytest.mark.slow
+@settings(max_examples=12)
+@given(st.integers(0, 1000), decades(-0.5, 1.3), decades(-0.7, 0), st.floats(8, 25), st.booleans())
+def test_the_tilt_for_jumps_agrees_with_direct_pruning(seed, often, size, outlier, noisy):
+    """With missing tips, polytomies and outliers both ways."""
+    rng, tree = np.random.default_rng(seed), POLYTOMIES if noisy else tt.simulate_tree(9, seed)
+    y = rng.normal(size=9)
+    y[rng.permutation(9)[:4]] = outlier, -outlier / 2, NAN, NAN
+    model = tt.PhyloTrait(tree, tt.GaussianJumps(often, size, 0.5), tt.GaussianError(0.02 * noisy), 0.3)
+    with pytest.MonkeyPatch.context() as patch:
+        never_direct(patch)
+        found = model.log_prob(y)
+    with pytest.MonkeyPatch.context() as patch:
+        always_direct(patch)
+        close(found, model.log_prob(y), 2e-6)
+
+
 def test_a_batch_keeps_the_gradients_of_its_easy_and_its_hard_problems():
     y = tensor([[0.0, 0.1, 0.3], [0.0, 4.0, 0.3]])
 

@@ -117,7 +117,7 @@ class Diffusion(LiabilityFamily):
         return float(total_rate * self._growth(values) + torch.as_tensor(self.tip_variance).mean())
 
     def search(self) -> Search:
-        """With very few jumps, or very small ones, an outlier needs direct pruning."""
+        """Under jumps, outliers magnify rounding; and with very few jumps, or small ones, they need direct pruning."""
         return Search(self.log_likelihood, self.bounds, self.data.y.device, not self.model.motion.gaussian)
 
     def predictor(self, values: Values, root: str) -> Predictor | None:
@@ -165,7 +165,8 @@ class Diffusion(LiabilityFamily):
         return replace(self, without_jumps=True) if at_first_start and not self.model.motion.gaussian else self
 
     def error_estimate(self, distribution: Any) -> float:
-        if self.model.motion.gaussian:
+        """The spectral method measures its own error, and warns of it."""
+        if self.model.motion.gaussian or isinstance(self.method, Spectral | None):
             return 0.0
         y = self.data.y
         return float(distribution.error_estimate(weights=y) if self.data.weighted else distribution.error_estimate(y))

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchthresh.inference.optimisers.blas import one_blas_thread
 from torchthresh.progress import step_done
 
-_STEP, _SHORT_STEP, _STEEP = 1e-3, 1e-4, 0.5
+_LONG_STEP, _STEP, _SHORT_STEP, _STEEP = 3e-2, 1e-3, 1e-4, 0.5
 # A point is the optimum if Newton's method expects to gain less than this from it.
 _GAIN = 1e-6
 _FAR, _CLEAR_FALL = 20.0, 1e-2
@@ -33,7 +33,7 @@ class Search:
     Args:
         function: From a `[coordinates]` tensor to a differentiable value, which may be minus infinity or NaN.
         bounds: `[coordinates, 2]` Equal bounds hold a coordinate still.
-        costly_bounds: Whether the function may be slow at any bound, and not only at far ones.
+        rough: Whether its gradient has more than the usual rounding, and any bound may be slow to compute.
     """
 
     def __init__(
@@ -41,9 +41,9 @@ class Search:
         function: Callable[[Tensor], Tensor],
         bounds: np.ndarray,
         device: torch.device,
-        costly_bounds: bool = False,
+        rough: bool = False,
     ) -> None:
-        self.costly_bounds = costly_bounds
+        self.rough = rough
         self.function = function
         self.bounds = bounds
         self.device = device
@@ -132,10 +132,12 @@ class Search:
         axis, distance = np.arange(len(point)) == at, end - point[at]
         if abs(distance) >= _FAR:
             return self.value(point + axis * np.sign(distance)) < value - 1
-        return self.costly_bounds and self.value(point + axis * distance / 8) < value - _CLEAR_FALL
+        return self.rough and self.value(point + axis * distance / 8) < value - _CLEAR_FALL
 
     def _curvature(self, point: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Minus the Hessian. Short steps to one side serve where it dwarfs the gradient's error."""
+        if self.rough:
+            return -self._hessian(point, free)
         gradient, rows = self.value_and_gradient(point)[1], []
         for at in free:
             step = _SHORT_STEP if point[at] + _SHORT_STEP < self.bounds[at, 1] else -_SHORT_STEP
@@ -152,9 +154,10 @@ class Search:
         """From differences of the gradient, which cost less time and memory on a large tree than second derivatives."""
         rows = []
         for at in free:
+            step = _LONG_STEP if self.rough and np.ptp(self.bounds[at]) > 1 else _STEP
             ends = [
                 np.where(np.arange(len(point)) == at, point + side, point).clip(*self.bounds.T)
-                for side in (-_STEP, _STEP)
+                for side in (-step, step)
             ]
             (first, low), (second, high) = map(self.value_and_gradient, ends)
             rows.append((high - low)[free] / (ends[1] - ends[0])[at] * (1 if np.isfinite(first + second) else np.nan))

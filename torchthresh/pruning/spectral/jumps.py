@@ -8,13 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchthresh.compiled import Floats
+from torchthresh.compiled import Floats, Ints
 from torchthresh.observations.emission import Counts
 from torchthresh.processes import LevyProcess
 from torchthresh.pruning.posteriors import moves
 from torchthresh.pruning.spectral.plan.planner import Plan, Planner
+from torchthresh.pruning.spectral.plan.saddle import Branches, JumpTilt, find_saddle
 from torchthresh.pruning.spectral.plan.windows import TAPER_PLATEAU
 from torchthresh.pruning.spectral.problem import FULL_CUTOFF, Columns, Packed, Task
+from torchthresh.pruning.topology import Topology
+
+# An interval this narrow, in standard deviations of its branch, stands for an exact value.
+_NARROW = 2.1e-4
 
 
 class Jumps(NamedTuple):
@@ -30,6 +35,8 @@ class Jumps(NamedTuple):
     """If given, the tips are pendants that stand for these counts. Their variances only say how smooth those are."""
     centre: Tensor | None = None
     """`[rows, 1]` The logit at liability 0."""
+    tilt: JumpTilt | None = None
+    """Only for one row."""
 
     @property
     def moving(self) -> bool:
@@ -63,6 +70,10 @@ class Jumps(NamedTuple):
         columns = Columns.of(task.topology, weights)
         bounds = np.abs(free[:, columns.lower.start : columns.cuts.stop])
         furthest = np.where(bounds < np.inf, bounds, 0.0).max(axis=1)
+        if self.tilt is not None:
+            # An exact value is confused only with those a whole window away, which must be out of reach.
+            half_widths = np.maximum((self.tilt.reach + furthest) / 2, 1.1 * furthest)
+            return Planner(replace(task, full_precision=True), free, log_scale, weights, half_widths)
         reach = self.reach()
         half_widths = np.maximum(reach, furthest + reach / 2)
         if self.counts is not None and self.centre is not None:
@@ -71,10 +82,31 @@ class Jumps(NamedTuple):
         return Planner(replace(task, full_precision=True), free, log_scale, weights, half_widths)
 
     def exponents(self, plan: Plan) -> Tensor:
-        """`[rows, K]` The jumps' characteristic exponent at each of a plan's frequencies."""
+        """`[rows, tables, K]` The jumps' characteristic exponent at each of a plan's frequencies.
+
+        That of a compound Poisson process may settle on a real number. The tables then end early, with that.
+        """
         rows = torch.from_numpy(plan.rows).to(self.durations.device)
-        k = self.durations.new_tensor(plan.grids.unit[:, -1:] * np.arange(plan.grids.size.max() // 2))
-        return self.process._cumulant(1j * k, **{name: value[rows] for name, value in self.parameters.items()})
+        parameters = {name: value[rows, None] for name, value in self.parameters.items()}
+        slopes = self.durations.new_tensor([0.0] if self.tilt is None else self.tilt.distinct)[:, None]
+
+        def at(frequencies: Ints) -> Tensor:
+            k = self.durations.new_tensor(plan.grids.unit[:, -1:, None] * frequencies)
+            return self.process._cumulant(slopes + 1j * k, **parameters)
+
+        count = int(plan.grids.size.max()) // 2
+        probes = np.geomspace(8, count, 24).astype(np.int64)
+        with torch.no_grad():
+            found = at(probes)
+            end = found[..., -1:].real
+            unsettled = (~((found - end).abs() < 1e-14 * end.abs())).flatten(0, 1).any(0).cpu().numpy()
+        after = np.flatnonzero(unsettled).max(initial=-1) + 2
+        tables = at(np.arange(probes[after] if after < len(probes) - 1 else count))
+        return tables if self.tilt is None else tables - tables[..., :1]
+
+    def table(self, plan: Plan) -> Ints:
+        """`[slots]` Which of those tables each slot uses."""
+        return np.zeros(len(plan.layout.base), dtype=np.int64) if self.tilt is None else self.tilt.table
 
     def trend(self) -> Tensor:
         """`[rows]` How far the mean moves, either way."""
@@ -92,3 +124,55 @@ class Jumps(NamedTuple):
                 for side in (-1, 1)
             ]
             return torch.stack(bounds).nan_to_num(torch.inf, torch.inf).amin(-1).amax(0).cpu().numpy()
+
+
+class Tilted(NamedTuple):
+    """A problem with no outliers, whose likelihood is another's over `exp(log_factor)`."""
+
+    packed: Packed
+    jumps: Jumps
+    log_factor: Tensor
+
+
+def tilted(tree: Topology, packed: Packed, jumps: Jumps) -> Tilted | None:
+    """For one row. None unless every observed tip has an exact value."""
+    if jumps.counts is not None or packed.weights is not None or packed.log_scale is not None:
+        return None
+    variance, lower, upper = (packed.free[0, part] for part in Columns.of(tree, None)[:3])
+    observed = lower.isfinite() | upper.isfinite()
+    if not ((upper - lower <= _NARROW * variance[: len(lower)].sqrt()) | ~observed).all() or not observed.any():
+        return None
+    values = torch.where(observed, lower, 0.0) / 2 + torch.where(observed, upper, 0.0) / 2
+    tilt = find_saddle(_branches(tree, variance, torch.where(observed, values, torch.nan), jumps))
+    if tilt is None:
+        return None
+    slopes, durations = variance.new_tensor(tilt.slopes[tree.slot]), jumps.durations[0]
+    jumping = jumps.process._cumulant(variance.new_tensor(tilt.distinct[tilt.table[tree.slot]]), **jumps.parameters)
+    log_factor = (variance * slopes**2 / 2 + durations * jumping).sum() - slopes[: len(values)] @ values
+    drift = _sums_to_tips(tree, variance * slopes)
+    free = torch.cat([variance, lower - drift, upper - drift])[None]
+    return Tilted(Packed(free, None, None), jumps._replace(tilt=tilt), log_factor)
+
+
+def _branches(tree: Topology, variance: Tensor, values: Tensor, jumps: Jumps) -> Branches:
+    parameters = {name: value[0].detach().cpu() for name, value in jumps.parameters.items()}
+
+    def by_slot(each: Tensor, elsewhere: float) -> Floats:
+        array = each.detach().cpu().numpy()
+        return np.pad(array, (0, len(tree.slot) + 1 - len(array)), constant_values=elsewhere)[tree.branch]
+
+    def cumulant(s: Floats) -> Floats:
+        return jumps.process._cumulant(torch.from_numpy(s), **parameters).numpy()
+
+    arrays = by_slot(variance, 0.0), by_slot(jumps.durations[0], 0.0), by_slot(values, np.nan)
+    return Branches(tree, *arrays, cumulant, float(jumps.process._jump_size(**parameters)))
+
+
+def _sums_to_tips(tree: Topology, terms: Tensor) -> Tensor:
+    """Of a term for each node, by doubling the distance that each sum covers."""
+    total = torch.nn.functional.pad(terms, (0, 1))[torch.from_numpy(tree.branch).to(terms.device)]
+    origin = len(tree.parent) - 1
+    above = np.append(tree.parent[:-1], origin)
+    while above.min() < origin:
+        total, above = total + total[torch.from_numpy(above).to(terms.device)], above[above]
+    return total[torch.from_numpy(tree.tips).to(terms.device)]

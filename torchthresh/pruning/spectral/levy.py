@@ -2,8 +2,8 @@
 
 Jumps multiply a branch's factor by their characteristic function. They only smooth a message further, so the Brownian
 part still sizes the grids. But their tails need a wider window, and do not suit the Gaussian tilt; messages are instead
-kept to full precision, and the outside pass measures what rounding has cost. Where that is too much, direct pruning
-takes over.
+kept to full precision, and the outside pass measures what rounding has cost. Where that is too much, exact values
+get a tilt of their own; and where that is not enough, direct pruning takes over.
 """
 
 import math
@@ -20,10 +20,10 @@ from torchthresh.pruning.posteriors import linked_zero, moves, refuse_tracing
 from torchthresh.pruning.schedule import Kind, Step
 from torchthresh.pruning.spectral.cpu import executor
 from torchthresh.pruning.spectral.differences import Linked
-from torchthresh.pruning.spectral.jumps import Jumps
+from torchthresh.pruning.spectral.jumps import Jumps, tilted
 from torchthresh.pruning.spectral.plan.boxes import select
 from torchthresh.pruning.spectral.plan.planner import Plan
-from torchthresh.pruning.spectral.problem import FULL_CUTOFF, Problem, Task
+from torchthresh.pruning.spectral.problem import FULL_CUTOFF, Packed, Problem, Task
 from torchthresh.pruning.spectral.report import Report
 from torchthresh.pruning.spectral.rescue import Row, rescue, rows_of
 from torchthresh.pruning.spectral.tensor import series
@@ -35,6 +35,7 @@ class LevyRule(FourierRule):
     def __init__(self, plan: Plan, free: Tensor, taped: bool, jumps: Jumps, exponents: Tensor | None = None) -> None:
         super().__init__(plan, free, taped)
         self._jumps, self._exponents = jumps, jumps.exponents(plan) if exponents is None else exponents
+        self._table = self._tensor(jumps.table(plan)[self.schedule.order % len(plan.layout.base)])
         self._source = self._tensor(plan.rows)[self._row]
         self._node = self._tensor(plan.task.topology.branch[self.schedule.order % len(plan.layout.base)])
         self._durations = self._by_step(
@@ -58,8 +59,12 @@ class LevyRule(FourierRule):
         return spectrum[:, : step.blocks * BLOCK] / total, total[:, 0] / size, Memo(None, 1 / total)
 
     def _branch(self, step: Step) -> Tensor:
-        exponents = self._exponents[self._row[step.slots], : step.blocks * BLOCK]
-        return super()._branch(step) * torch.exp(self._durations[step.slots.start] * exponents)
+        count = step.blocks * BLOCK
+        exponents = self._exponents[self._row[step.slots], self._table[step.slots], :count]
+        factors = torch.exp(self._durations[step.slots.start] * exponents)
+        if (short := count - factors.shape[1]) > 0:
+            factors = torch.cat([factors, factors[:, -1:].expand(-1, short)], dim=1)
+        return super()._branch(step) * factors
 
 
 def levy_log_likelihood(task: Task, problem: Problem, jumps: Jumps) -> Tensor:
@@ -67,22 +72,12 @@ def levy_log_likelihood(task: Task, problem: Problem, jumps: Jumps) -> Tensor:
     refuse_tracing("A Lévy process's likelihood")
     packed = problem.pack()
     free, taped = packed.free, moves(packed.free) or jumps.moving
-    compiled = task.compiled and are_plain(free) and jumps.counts is None
-    planner = jumps.planner(replace(task, compiled=compiled), packed)
-    report, rows, values = planner.report, [], []
-    for plan in planner:
-        value = _run(plan, free, taped, jumps, report)
-        if not (sound := ~report.swamped()[plan.rows]).all():
-            # What is left of a swamped problem could make the others' gradient NaN, so they are run again without it.
-            plan = plan._replace(rows=plan.rows[sound], grids=select(plan.grids, sound))
-            value = _run(plan, free, taped, jumps, report) if sound.any() else value[:0].detach()
-        rows.append(plan.rows)
-        values.append(value)
-    result = torch.from_numpy(planner.fallback).to(free.device) + linked_zero(free, *jumps.parameters.values())
-    if rows:
-        result = result.index_copy(0, torch.from_numpy(np.concatenate(rows)).to(free.device), torch.cat(values))
-
+    fast = replace(task, compiled=task.compiled and are_plain(free) and jumps.counts is None)
+    result, report = _spectral(fast, packed, jumps)
     rescued: dict[int, Tensor] = {}
+    for index in np.flatnonzero(report.doubtful()).tolist():
+        if (value := _with_tilt(fast, packed, jumps, index)) is not None:
+            rescued[index], report.amplification[index] = value, 0.0
 
     def attempt(index: int, row: Row) -> None:
         if taped:
@@ -96,6 +91,33 @@ def levy_log_likelihood(task: Task, problem: Problem, jumps: Jumps) -> Tensor:
     if not rescued:
         return result
     return result.index_copy(0, torch.tensor(list(rescued), device=free.device), torch.stack(list(rescued.values())))
+
+
+def _spectral(task: Task, packed: Packed, jumps: Jumps) -> tuple[Tensor, Report]:
+    free, taped, planner = packed.free, moves(packed.free) or jumps.moving, jumps.planner(task, packed)
+    report, rows, values = planner.report, [], []
+    for plan in planner:
+        value = _run(plan, free, taped, jumps, report)
+        if not (sound := ~report.swamped()[plan.rows]).all():
+            # What is left of a swamped problem could make the others' gradient NaN, so they are run again without it.
+            plan = plan._replace(rows=plan.rows[sound], grids=select(plan.grids, sound))
+            value = _run(plan, free, taped, jumps, report) if sound.any() else value[:0].detach()
+        rows.append(plan.rows)
+        values.append(value)
+    result = torch.from_numpy(planner.fallback).to(free.device) + linked_zero(free, *jumps.parameters.values())
+    if rows:
+        result = result.index_copy(0, torch.from_numpy(np.concatenate(rows)).to(free.device), torch.cat(values))
+    return result, report
+
+
+def _with_tilt(task: Task, packed: Packed, jumps: Jumps, index: int) -> Tensor | None:
+    """One row's value, if a tilt brings it within the tolerance."""
+    row = Packed._make(part if part is None else part[index : index + 1] for part in packed)
+    if (found := tilted(task.topology, row, jumps.map(lambda part: part[index : index + 1]))) is None:
+        return None
+    (value,), report = _spectral(task, found.packed, found.jumps)
+    sound = value.isfinite() and not report.doubtful()[0] and report.blur <= task.tolerance
+    return value + found.log_factor if sound else None
 
 
 def _run(plan: Plan, free: Tensor, taped: bool, jumps: Jumps, report: Report) -> Tensor:
@@ -112,21 +134,21 @@ def _run(plan: Plan, free: Tensor, taped: bool, jumps: Jumps, report: Report) ->
 
 
 def _by_loops(plan: Plan, free: Tensor, jumps: Jumps, report: Report) -> Tensor:
-    rows, tree = torch.from_numpy(plan.rows), plan.task.topology
+    rows, tree, exponents = torch.from_numpy(plan.rows), plan.task.topology, jumps.exponents(plan)
 
     def fast(given: list[Floats], with_gradient: bool) -> tuple[Floats, list[Floats]]:
         by_slot = np.pad(given[1], [(0, 0), (0, 1)]).take(tree.branch, axis=1)
-        tables = by_slot, given[2].reshape(len(rows), -1, 2)
+        tables = executor.JumpTables(by_slot, jumps.table(plan), given[2].reshape(*exponents.shape, 2))
         if not with_gradient:
             return executor.log_likelihood(plan, report, None, tables), []
-        by_free, by_jumps = np.zeros(free.shape), (np.zeros_like(tables[0]), np.zeros_like(tables[1]))
+        by_free, by_jumps = np.zeros(free.shape), (np.zeros_like(by_slot), np.zeros_like(tables.exponents))
         values = executor.log_likelihood(plan, report, by_free, tables, by_jumps)
         return values, [by_free[plan.rows], by_jumps[0][:, tree.slot], by_jumps[1].reshape(len(rows), -1)]
 
     def slow(own: Tensor, durations: Tensor, table: Tensor) -> Tensor:
         moving = jumps._replace(durations=jumps.durations.detach().index_copy(0, rows, durations))
-        rule = LevyRule(plan, own, True, moving, torch.complex(table[:, ::2], table[:, 1::2]))
+        rule = LevyRule(plan, own, True, moving, torch.complex(table[:, ::2], table[:, 1::2]).view(exponents.shape))
         return rule.log_likelihood(passes.inside(rule, keep_trail=False))
 
-    table = torch.view_as_real(jumps.exponents(plan)).flatten(1)
+    table = torch.view_as_real(exponents).flatten(1)
     return twinned(fast, slow, rows.shape, free[rows], jumps.durations[rows], table)

@@ -22,6 +22,15 @@ class StoredSeries(NamedTuple):
     """`[batch]` The log-likelihoods, if they came with the series."""
 
 
+class JumpTables(NamedTuple):
+    durations: Floats
+    """`[rows, slots]`"""
+    table: Ints
+    """`[slots]` Which table of exponents each slot uses."""
+    exponents: Floats
+    """`[rows, tables, K, 2]` The characteristic exponents' real and imaginary parts."""
+
+
 @lru_cache(maxsize=4)
 def twiddles(power: int) -> tuple[Floats, Ints]:
     """For each length `2^p` and `3 * 2^p` up to `2^power`, half its roots of unity: cosines, then sines."""
@@ -38,13 +47,12 @@ def log_likelihood(
     plan: Plan,
     report: Report,
     gradient: Floats | None,
-    jumps: tuple[Floats, Floats] | None = None,
+    jumps: JumpTables | None = None,
     by_jumps: tuple[Floats, Floats] | None = None,
 ) -> Floats:
     """`[rows]` The log-likelihoods. Their gradients are added to the plan's rows of `gradient`.
 
-    `jumps` holds `[rows, slots]` durations, and `[rows, K, 2]` characteristic exponents. Their gradients are
-    added to `by_jumps`.
+    Those in the durations and exponents of `jumps` are added to `by_jumps`.
     """
     run = _Run(plan, keep_all=False, jumps=jumps)
     both_ways = gradient is not None or plan.task.full_precision
@@ -82,10 +90,11 @@ def messages(plan: Plan, report: Report, wanted: Literal["root", "inside", "outs
 class _Run:
     """The working memory for a plan's problems, which share it unless all are to be kept."""
 
-    def __init__(self, plan: Plan, keep_all: bool, jumps: tuple[Floats, Floats] | None = None) -> None:
+    def __init__(self, plan: Plan, keep_all: bool, jumps: JumpTables | None = None) -> None:
         self.layout, self.grids, self.rows = plan.layout, plan.grids, plan.rows
         self.rounding = plan.task.full_precision
-        self.jumps = jumps or (np.zeros(plan.grids.size.shape), np.empty((len(plan.rows), 0, 2)))
+        rows, slots = plan.grids.size.shape
+        self.jumps = jumps or JumpTables(np.zeros((rows, slots)), np.zeros(slots, np.int64), np.empty((rows, 1, 0, 2)))
         largest, points = int(plan.grids.size.max()), plan.grids.size.sum(axis=1)
         self.starts = np.cumsum(points) - points if keep_all else np.zeros_like(points)
         self.store = np.empty(points.sum() if keep_all else points.max())
@@ -98,7 +107,7 @@ class _Run:
         return kernels.inside(*self._problem(b), self.grids.size[b], keep, *self._state(b))
 
     def outside(self, b: int, report: Report, densities: bool, by_jumps: tuple[Floats, Floats] | None = None) -> Floats:
-        slopes, by_jumps = np.zeros(self.grids.inputs.shape[1:]), by_jumps or (np.empty(0), np.empty((0, 2)))
+        slopes, by_jumps = np.zeros(self.grids.inputs.shape[1:]), by_jumps or (np.empty(0), np.empty((1, 0, 2)))
         report.amplification[self.rows[b]] = kernels.outside(
             *self._problem(b), densities, self.rounding, slopes, by_jumps[0], by_jumps[1], *self._state(b)
         )
@@ -117,8 +126,8 @@ class _Run:
         result[0, -1] = 1.0  # Tips at the origin have one piece.
         return result
 
-    def _problem(self, b: int) -> tuple[Ints, Ints, Ints, Floats, Floats, Floats, Floats, Floats]:
-        grids, jumps = self.grids, (self.jumps[0][b], self.jumps[1][b])
+    def _problem(self, b: int) -> tuple[Ints, Ints, Ints, Floats, Floats, Floats, Floats, Ints, Floats]:
+        grids, jumps = self.grids, (self.jumps.durations[b], self.jumps.table, self.jumps.exponents[b])
         return (
             self.layout.left,
             self.layout.right,

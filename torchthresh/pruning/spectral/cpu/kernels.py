@@ -213,17 +213,23 @@ def _diffuse(
 
 @leaf
 def _jump(x: Floats, at: int, gap: int, count: int, duration: float, exponents: Floats, direction: float) -> None:
-    """Multiply a series by `exp(duration * exponents)`, or in the `direction` -1 by its conjugate."""
-    size, last = 1.0, 0.0
-    for k in range(count if duration > 0 else 0):
-        # A compound Poisson exponent soon stops changing.
-        if exponents[k, 0] != last:
-            size, last = math.exp(duration * exponents[k, 0]), exponents[k, 0]
+    """Multiply a series by `exp(duration * exponents)`, or in the `direction` -1 by its conjugate.
+
+    The last exponent stands for all later ones too.
+    """
+    if not duration > 0:
+        return
+    size = 1.0
+    for k in range(min(count, len(exponents))):
+        size = math.exp(duration * exponents[k, 0])
         z = complex(x[at + k], x[at + gap + k]) * size
         if exponents[k, 1] != 0:
             turn = direction * duration * exponents[k, 1]
             z *= complex(math.cos(turn), math.sin(turn))
         x[at + k], x[at + gap + k] = z.real, z.imag
+    for k in range(len(exponents), count):
+        x[at + k] *= size
+        x[at + gap + k] *= size
 
 
 @inlined
@@ -300,6 +306,7 @@ def inside(
     inputs: Floats,
     heights: Floats,
     durations: Floats,
+    table: Ints,
     exponents: Floats,
     size: Ints,
     keep: bool,
@@ -361,7 +368,7 @@ def inside(
         if not 1e-100 < product < 1e100:
             result, product = result + math.log(product), 1.0
         _diffuse(work, 0, gap, messages, places[v, 0], count, sent, variance, scales[v])
-        _jump(messages, places[v, 0], count, sent, durations[v], exponents, 1.0)
+        _jump(messages, places[v, 0], count, sent, durations[v], exponents[table[v]], 1.0)
         places[v, 2], end = sent, places[v, 0] + 2 * count
     return np.nan
 
@@ -416,14 +423,18 @@ def _score_jumps(
     by_exponents: Floats,
 ) -> float:
     """Before `_hand_down`: add to the gradient in the exponents, and return that in the branch's duration."""
-    start, own_gap, result = places[v, 0], places[v, 1], 0.0
-    for k in range(1, min(given, places[v, 2])):
+    start, own_gap, count = places[v, 0], places[v, 1], min(given, places[v, 2])
+    result = later = 0.0
+    for k in range(1, min(count, len(exponents))):
         out_re, out_im, re, im = work[at + k], work[at + gap + k], messages[start + k], messages[start + own_gap + k]
         by_re, by_im = 2 * (out_re * re + out_im * im), 2 * (out_im * re - out_re * im)
         by_exponents[k, 0] += duration * by_re
         by_exponents[k, 1] += duration * by_im
         result += by_re * exponents[k, 0] + by_im * exponents[k, 1]
-    return result
+    for k in range(len(exponents), count):
+        later += work[at + k] * messages[start + k] + work[at + gap + k] * messages[start + own_gap + k]
+    by_exponents[-1, 0] += 2 * duration * later
+    return result + 2 * later * exponents[-1, 0]
 
 
 @compiled
@@ -435,6 +446,7 @@ def outside(
     inputs: Floats,
     heights: Floats,
     durations: Floats,
+    table: Ints,
     exponents: Floats,
     densities: bool,
     rounding: bool,
@@ -492,12 +504,29 @@ def outside(
                 amplification = max(amplification, abs(work[at]) * peak)
                 if len(by_durations):
                     by_durations[child] = _score_jumps(
-                        child, work, at, gap, count, places, messages, durations[child], exponents, by_exponents
+                        child,
+                        work,
+                        at,
+                        gap,
+                        count,
+                        places,
+                        messages,
+                        durations[child],
+                        exponents[table[child]],
+                        by_exponents[table[child]],
                     )
                 slopes[0, child] = _hand_down(
                     child, work, at, gap, count, places, messages, variance, rate, scales[child]
                 )
-                _jump(messages, places[child, 0], places[child, 1], places[child, 2], durations[child], exponents, -1.0)
+                _jump(
+                    messages,
+                    places[child, 0],
+                    places[child, 1],
+                    places[child, 2],
+                    durations[child],
+                    exponents[table[child]],
+                    -1.0,
+                )
     return amplification
 
 
