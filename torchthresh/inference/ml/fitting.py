@@ -104,8 +104,7 @@ def optimum_of(family: Family) -> tuple[Family, Optimum]:
     if isinstance(family, Unordered):
         family, optimum = family.maximised(*family.guess())
     else:
-        shortcut = (_root_alone(family) or least_squares_optimum(family)) if isinstance(family, Diffusion) else None
-        optimum = shortcut or maximise(family)
+        optimum = _root_alone(family) or least_squares_optimum(family) or maximise(family)
     if optimum.value == -math.inf:
         raise ValueError(_why_impossible(family))
     return family, optimum

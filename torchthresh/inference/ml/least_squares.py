@@ -8,6 +8,7 @@ import torch
 
 from torchthresh.compiled import Floats
 from torchthresh.inference.ml.diffusion import Diffusion
+from torchthresh.inference.ml.family import Family
 from torchthresh.inference.optimisers.bounded import Optimum, Search
 from torchthresh.messages import collected
 from torchthresh.pruning.loops.gaussian import whiten
@@ -24,9 +25,12 @@ class _Solved(NamedTuple):
     """Theirs, at that shape."""
 
 
-def least_squares_optimum(family: Diffusion) -> Optimum | None:
+def least_squares_optimum(family: Family) -> Optimum | None:
     """None where it does not apply, or finds no finite optimum."""
-    if family.model.discrete or not family.model.motion.gaussian or family.fixed or not family.data.y.is_cpu:
+    if not isinstance(family, Diffusion) or family.model.discrete or not family.model.motion.gaussian:
+        return None
+    names = [each.name for each in family.parameters]
+    if not family.data.y.is_cpu or not set(family.fixed) <= set(names[: names.index("rate")]):
         return None
     with collected(), np.errstate(all="ignore"):
         search = _ShapeSearch(family)
@@ -63,6 +67,7 @@ class _ShapeSearch(Search):
         if not self._count:
             return Optimum(np.zeros(0), math.nan, np.zeros((0, 0)), np.zeros(0, dtype=bool), True)
         starts = np.array([start[: self._count] for start in self._family.starts()])
+        starts = np.unique(starts.clip(*self.bounds.T), axis=0) if self._family.fixed else starts
         if not self._scaled:  # The rate matters, and may be far from its start.
             starts = np.concatenate([starts + shift * np.eye(self._count)[-1] for shift in (0.0, -3.0, 3.0)])
         order = np.argsort([-each.value for each in self.solve(starts)], kind="stable")
@@ -84,7 +89,8 @@ class _ShapeSearch(Search):
         values = np.array([each.value for each in self.solve(np.vstack([point, ahead, behind]))])
         if not np.isfinite(values).all():
             return -math.inf, np.zeros_like(point)
-        return float(values[0]), np.subtract(*values[1:].reshape(2, -1)) / (ahead - behind).diagonal()
+        widths = (ahead - behind).diagonal()  # 0 for a coordinate that is held.
+        return float(values[0]), np.subtract(*values[1:].reshape(2, -1)) / np.where(widths > 0, widths, 1.0)
 
     @torch.no_grad()
     def solve(self, shapes: Floats) -> list[_Solved]:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchthresh.inference.ml.family import Family
+from torchthresh.inference.ml.least_squares import least_squares_optimum
 from torchthresh.inference.ml.search import maximise
 from torchthresh.inference.models.record import End, Parameter
 from torchthresh.messages import collected
@@ -47,6 +48,8 @@ def boundary_tests(family: Family, point: np.ndarray, log_likelihood: float, num
 
 
 def _optimum(null: Family, near: np.ndarray) -> tuple[np.ndarray, float]:
+    if (solved := least_squares_optimum(null)) is not None:
+        return solved.point, solved.value
     search, starts = null.search(), null.starts()
     return max(map(search.climb, (near, starts[0], starts[-1])), key=lambda found: found[1])
 
@@ -66,7 +69,8 @@ def _simulated(null: Family, point: np.ndarray, statistic: float, most: int) -> 
     with progress_bar("Simulating", most) as tick:
         for done in range(1, most + 1):
             again = _with_simulated_data(null, point)
-            best = maximise(again.holding({}))
+            free = again.holding({})
+            best = least_squares_optimum(free) or maximise(free)
             as_large += 2 * (best.value - _optimum(again, best.point)[1]) >= statistic
             if as_large == _ENOUGH:
                 return as_large / done
