@@ -85,6 +85,8 @@ def test_every_option_is_explained_and_every_one_named_exists():
     ("command", "last"),
     [
         ("speed.py --quick", "SciPy"),
+        ("speed_models.py --quick", "peak memory"),
+        ("operations.py --tips 60", "waits"),
         ("speed_reading.py --quick", "Newick"),
         ("calibration.py --replicates 2 --method importance", "heritability"),
         ("calibrate_correlations.py --replicates 2", "least p-value"),
