@@ -15,6 +15,7 @@ from torchthresh.distributions import PhyloThreshold
 from torchthresh.inference.covariates import prepare, separating, separation
 from torchthresh.messages import DataWarning, listed, suggestion, warn
 from torchthresh.processes import Brownian
+from torchthresh.pruning.methods import Spectral
 from torchthresh.tree import Tree
 
 _PRIOR_SD = 2.5
@@ -97,7 +98,9 @@ class ProbitRegression:
         found |= {"heritability": sites["heritability"]} if "heritability" in sites else {}
         return found | ({"rate": sites["sd"] ** 2} if "sd" in sites else {})
 
-    def distribution(self, sites: Mapping[str, Tensor], validate_args: bool | None = None) -> PhyloThreshold:
+    def distribution(
+        self, sites: Mapping[str, Tensor], validate_args: bool | None = None, method: Spectral | None = None
+    ) -> PhyloThreshold:
         """The trait's distribution at values of the sites."""
         values, data = self.parameters(sites), self._data
         offset = (
@@ -115,6 +118,7 @@ class ProbitRegression:
             tip_variance=noise + (1 - values["heritability"][..., None]) * self.tree.height
             if "heritability" in values
             else noise,
+            method=method,
             validate_args=validate_args,
         )
 

@@ -17,9 +17,13 @@ from torchthresh.inference.identical import identical_tips, ways_with_noise
 from torchthresh.inference.reports.trees import check_sample
 from torchthresh.messages import FitWarning, collected, listed, warn
 from torchthresh.progress import progress_bar
+from torchthresh.pruning.methods import Spectral
 from torchthresh.tree import Tree
 
 _WORST_R_HAT, _FEWEST_FOR_A_TREE = 1.05, 100
+
+# An error of this size in the log density is far below what any number of draws can show.
+_METHOD = Spectral(1e-4)
 
 
 class _Unconstrained:
@@ -45,7 +49,7 @@ class _Unconstrained:
         if not point.isfinite().all():
             return point.sum(-1) * torch.nan
         coordinates, sites = dict(zip(self.maps, point.unbind(-1), strict=True)), self.sites(point)
-        total = self.model._data.score(self.model.distribution(sites, validate_args=False))
+        total = self.model._data.score(self.model.distribution(sites, validate_args=False, method=_METHOD))
         for name, unit in self._units(coordinates).items():
             total = total + self.model.priors[name].log_prob(sites[name])
             if self.maps[name] != identity_transform:
