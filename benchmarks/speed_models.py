@@ -55,7 +55,9 @@ def jobs(tips):
         found[f"fit, {model}"] = lambda model=model: tt.fit(tree, z if model in ("bm", "ou", "jump") else y, model)
     for model in "pagel-dependent", "threshold-correlated":
         found[f"fit_pair, {model}"] = lambda model=model: tt.fit_pair(tree, *both, model)
-    return found | {f"1,000 maps, {model}": lambda fit=fit: fit.ancestral().history(1000) for model, fit in fits.items()}
+    return found | {
+        f"1,000 maps, {model}": lambda fit=fit: fit.ancestral().history(1000) for model, fit in fits.items()
+    }
 
 
 def largest(tips):
