@@ -13,11 +13,12 @@ from torchthresh.inference.optimisers.blas import one_blas_thread
 @pytest.mark.parametrize("model", ["threshold-ou", "mk-ard"])
 @pytest.mark.parametrize(("patience", "shown"), [(0.0, True), (1e3, False)])
 def test_only_a_slow_fit_shows_progress(model, patience, shown, monkeypatch, capsys):
+    tree, y = tt.simulate_tree(30, 1), [tip % 3 == 0 for tip in range(30)]
+    tt.fit(tree, y, model)  # What loads on first use would keep hold of the bar's streams.
     monkeypatch.setattr(progress, "_PATIENCE", patience)
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
-    tree = tt.simulate_tree(30, 1)
-    tt.fit(tree, [tip % 3 == 0 for tip in range(30)], model)
+    tt.fit(tree, y, model)
     assert (f"Fitting {model}" in capsys.readouterr().err) == shown
 
 
