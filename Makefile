@@ -8,13 +8,14 @@ demo: setup
 	$(BIN)/torchthresh demo
 
 test: setup
-	$(BIN)/python -m pytest -n 2 -m "not long"
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not long"
 
 long: setup
-	$(BIN)/python -m pytest -n 2 -m long
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m long
 
 quick: setup
-	$(BIN)/python -m pytest -n 2 -m "not slow and not long"
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow and not long" \
+		--ignore tests/cli --ignore tests/processes -k "not (conformance or devices or twins or joint or reports)"
 
 lint: setup
 	$(BIN)/ruff check .

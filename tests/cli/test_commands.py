@@ -181,7 +181,7 @@ def test_help_does_not_import_torch():
         assert not re.search(r"\| +torch$", done.stderr, re.MULTILINE)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_with_nowhere_to_cache_it_compiles_and_says_so(tmp_path):
     """A file stands where each cache folder would go, which stops even the superuser."""
     shutil.copytree(Path(tt.__file__).parent, tmp_path / "torchthresh", ignore=shutil.ignore_patterns("__pycache__"))

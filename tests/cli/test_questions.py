@@ -49,6 +49,7 @@ def test_history_of_an_irreversible_trait_counts_its_gains(command, table):
     assert Path("wings_history_timeline.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["", "--bayes", "--model mk-er --bayes", "--model precursor-1 --hidden"])
 def test_history_of_all_traits_over_trees(command, table, options):
     found = result(command, f"history two.nwk few.csv --all-traits --all-trees --maps 40 {options}")

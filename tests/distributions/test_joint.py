@@ -119,6 +119,7 @@ def test_with_no_correlation_it_is_the_single_traits(process, tree):
     close(found.joint_probs, expected.state_probs[0, :, :, None] * expected.state_probs[1, :, None, :], 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"tip_variance": 0.2}, {"root_variance": 1e8}])
 def test_two_unordered_states_are_the_threshold_model(options):
     tree = tt.simulate_tree(30, 3)
@@ -374,7 +375,7 @@ def test_bad_arguments_are_named(options, y, message):
         tt.PhyloMultiThreshold(THREE, **{"correlation": matrix(0.2)} | options).log_prob(y)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*too large a grid")
 def test_nuts_with_an_lkj_prior_matches_quadrature():
     tree = tt.simulate_tree(8, 1)

@@ -83,7 +83,7 @@ def test_another_file_is_left_alone(traits, tmp_path, content, message):
     assert (tmp_path / "run").read_text() == content
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_dask_survives_a_killed_worker(traits, tmp_path):
     distributed = pytest.importorskip("distributed")
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

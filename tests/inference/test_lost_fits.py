@@ -135,7 +135,7 @@ def test_leaving_the_pool_stops_a_long_task():
     assert not multiprocessing.active_children()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The Dask scheduler has no workers yet")
 @pytest.mark.parametrize("dies", ["scheduler", "worker"])
 def test_a_dead_cluster_ends_the_run(dies, tmp_path, monkeypatch):

@@ -77,7 +77,7 @@ def test_arviz_loo_is_the_exact_one():
 
 
 @pytest.mark.parametrize("case", [0, 1])
-@pytest.mark.slow
+@pytest.mark.long
 def test_mcmcglmm_posteriors_from_a_slope_of_the_wrong_sign(shared, case):
     theirs = json.loads((shared / "reference/peers.json").read_text())["regressions"][case]
     tree = tt.read_tree(shared / "data/benchmark839/tree.nwk")

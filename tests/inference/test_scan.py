@@ -47,6 +47,7 @@ def test_on_a_star_it_is_the_g_test_even_with_an_empty_cell(counts):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*is missing at")
 @pytest.mark.parametrize("kind", ["binary", "ordered", "weights"])
 def test_each_row_is_that_of_a_regression(kind):

@@ -391,6 +391,7 @@ GRADIENTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", GRADIENTS)
 def test_gradients(case):
     theta = tensor([1.1, 0.6, 0.9, 0.7, 0.3, 0.8], requires_grad=True)
@@ -433,6 +434,7 @@ WILD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchthresh.AccuracyWarning")
 @pytest.mark.parametrize("case", WILD)
 def test_no_value_raises_without_validation(case):
