@@ -27,6 +27,8 @@ MIN_SIZE = 32
 LEAST_SLOPE = 1e-30
 """The formulas for a tip divide by its slope. This one is as good as 0, and its powers do not overflow."""
 _EASY_SIZE, _SMALL_SIZE = 512, 128
+# With more slots than this, tensor steps are large however many sizes there are.
+_MOST_POOLED = 2**13
 # A log-concave posterior has at worst exponential tails. EP can understate their scale about fourfold, when many tips
 # repeat one constraint.
 _SPREAD_MARGIN = 5.0
@@ -93,7 +95,7 @@ def make_grids(task: Task, analysis: Analysis, layout: Layout) -> Grids:
     else:
         half_width = np.exp(analysis.log_width)
         points = _points(task.cutoff, analysis.resistance, half_width)
-    if not task.compiled and not layout.nested:
+    if not task.compiled and not layout.nested and len(layout.base) <= _MOST_POOLED:
         points = _pooled(points, at_fork=analysis.merged.ground != 0)
     grids = _blank_grids(*points.shape)
     _restate(
