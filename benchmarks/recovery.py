@@ -57,7 +57,7 @@ def recover(tree, truth, make):
 
     target = np.log(list(truth.values()))
     y = model(torch.tensor(target)).sample()
-    search = Search(lambda logs: model(logs).log_prob(y).sum(), target[:, None] + [-3, 3], y.device)
+    search = Search(lambda logs: model(logs).log_prob(y).sum(), target[:, None] + [-3, 3], y.device, rough=True)
     with warnings.catch_warnings(action="ignore", category=tt.AccuracyWarning):
         found = search.finish(*search.climb(target + 0.7 * (-1) ** np.arange(len(target))))
     scores = (found.point - target) / np.sqrt(np.diag(found.covariance))
