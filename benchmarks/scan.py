@@ -6,11 +6,11 @@ with 1, if at any of them more than 6% of the p-values are below 0.05, or more t
 
 import argparse
 import sys
-import time
 import warnings
 
 import numpy as np
 import torch
+from speed import best
 
 import torchthresh as tt
 
@@ -29,18 +29,12 @@ def genes(tree, count):
     return {f"gene{number}": trait(tree, (1.0, 0.9, 0.5, 0.01)[number % 4]) for number in range(count)}
 
 
-def seconds(job):
-    start = time.perf_counter()
-    job()
-    return time.perf_counter() - start
-
-
 def speed(count):
     tree, rows = tt.simulate_tree(839, seed=1), torch.randn(3 * 838, 128, dtype=torch.float64)
     y, candidates = trait(tree, 1.0), genes(tree, count)
     tt.scan(tree, y, genes(tree, 2))
-    each = seconds(lambda: tt.scan(tree, y, candidates)) / count
-    unit = min(seconds(lambda: torch.fft.rfft(rows)) for _ in range(200))
+    each = best(lambda: tt.scan(tree, y, candidates), 1) / count
+    unit = best(lambda: torch.fft.rfft(rows), 200)
     print(f"At 839 tips a candidate takes {1000 * each:.1f} ms, or {each / unit:.1f} units.")
 
 

@@ -97,8 +97,9 @@ def test_every_option_is_explained_and_every_one_named_exists():
 )
 @pytest.mark.long
 def test_a_benchmark_runs(command, last):
-    """A trial run is too small for its statistical rule, so only its output counts."""
     script, *arguments = command.split()
     done = subprocess.run([sys.executable, ROOT / "benchmarks" / script, *arguments], capture_output=True, text=True)
     assert last in done.stdout
     assert "Traceback" not in done.stderr
+    too_small_for_its_rule = script in ("levels.py", "scan.py")
+    assert done.returncode == 0 or too_small_for_its_rule

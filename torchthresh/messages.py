@@ -3,7 +3,7 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
@@ -40,6 +40,12 @@ def warn(message: str, category: type[Warning]) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_again(stored: Iterable[Sequence[str]]) -> None:
+    """Give warnings that were kept as their category's name and their text."""
+    for category, text in stored:
+        warn(text, globals().get(category, FitWarning))
 
 
 @contextmanager

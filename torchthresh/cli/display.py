@@ -116,7 +116,10 @@ def show_text(text: str) -> None:
 
 def show_blocks(blocks: Sequence[Any]) -> None:
     for block in blocks:
-        show_text(block) if isinstance(block, str) else show_frame(block)
+        if isinstance(block, str):
+            show_text(block)
+        else:
+            show_frame(block)
 
 
 def show_fit(

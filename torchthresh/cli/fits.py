@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from torchthresh.cli.display import say, show, show_frame
 from torchthresh.cli.inputs import Inputs
 from torchthresh.cli.machine import workers
-from torchthresh.cli.options import Analysis, Batch
+from torchthresh.cli.options import Analysis, Batch, Workers
 from torchthresh.cli.outputs import Outputs, check_files
 from torchthresh.cli.remedies import reworded
 from torchthresh.inference.columns import Column, Models
@@ -74,9 +74,8 @@ def fit_many(
     conclude: Callable[["pd.DataFrame", list[Column], Outputs], dict[str, Any]] | None = None,
 ) -> None:
     """`function` is `fit` or `compare`, with its own options given. `conclude` shows more, and adds to the result."""
-    if arguments.journal is None and arguments.output is not None:
-        check_files([arguments.tree, arguments.traits], output=arguments.output)
-        arguments = replace(arguments, journal=arguments.output.with_name(arguments.output.name + ".journal"))
+    journal = journal_for(arguments.journal, arguments.output, [arguments.tree, arguments.traits])
+    arguments = replace(arguments, journal=journal)
     outputs = Outputs(arguments, journal=arguments.journal, summary=getattr(arguments, "summary", None))
     traits: dict[str, Any] = {}
     orders = dict.fromkeys(inputs.trait_names, "")
@@ -86,16 +85,8 @@ def fit_many(
             traits[name], orders[name] = column, column.described
         except ValueError as error:
             traits[name] = error
-    try:
-        with (
-            workers(arguments.jobs, arguments.scheduler) as executor,
-            progress_bar("Fitting", None) as tick,
-            warnings.catch_warnings(action="ignore", category=LostFitWarning),
-        ):
-            table = function(inputs.trees, traits, executor=executor, journal=arguments.journal, progress=tick)
-    except KeyboardInterrupt:
-        say(rerun(arguments.journal))
-        raise
+    with fanned_out(arguments, "Fitting") as options:
+        table = function(inputs.trees, traits, **options)
     table.insert(2, "states", table["trait"].map(orders))
     for notes in "error", "warnings":
         table[notes] = [reworded(text, type(arguments).__name__.lower()) for text in table[notes]]
@@ -111,15 +102,38 @@ def fit_many(
         raise ValueError(f"Every fit failed. The first: {table['error'].iloc[0]}")
 
 
+def journal_for(journal: Path | None, output: Path | None, inputs: list[Path]) -> Path | None:
+    """The one that is named, or else one beside the output."""
+    if journal is not None or output is None:
+        return journal
+    check_files(inputs, output=output)
+    return output.with_name(output.name + ".journal")
+
+
+@contextmanager
+def fanned_out(arguments: Workers, description: str) -> Iterator[dict[str, Any]]:
+    """Gives the `executor`, `journal` and `progress` for many fits. If they are interrupted, says how to resume."""
+    try:
+        with (
+            workers(arguments.jobs, arguments.scheduler) as executor,
+            progress_bar(description, None) as tick,
+            warnings.catch_warnings(action="ignore", category=LostFitWarning),
+        ):
+            yield {"executor": executor, "journal": arguments.journal, "progress": tick}
+    except KeyboardInterrupt:
+        say(_rerun(arguments.journal))
+        raise
+
+
 def check_none_lost(table: "pd.DataFrame", journal: Path | None) -> None:
     if lost := table.attrs["lost"]:
         raise ValueError(
             f"The results are incomplete: {lost:,} of {counted(len(table), 'fit')} {'was' if lost == 1 else 'were'} "
-            f"lost, through no fault of the data. {rerun(journal)}"
+            f"lost, through no fault of the data. {_rerun(journal)}"
         )
 
 
-def rerun(journal: Path | None) -> str:
+def _rerun(journal: Path | None) -> str:
     if journal is None:
         return "No journal was kept, so a rerun starts afresh. With --journal FILE, a rerun resumes."
     return f"Finished fits are kept in {journal}, and a rerun of this command resumes from there."

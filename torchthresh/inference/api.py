@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, Unpack, cast, overload
 
-from torchthresh import messages
 from torchthresh.arguments import Value
 from torchthresh.distributions.markov import check_root
 from torchthresh.inference.columns import Column, Models
@@ -17,7 +16,7 @@ from torchthresh.inference.runs.batch import Progress, is_lost, is_many, run_bat
 from torchthresh.inference.runs.tables import estimates_table, ranked_table
 from torchthresh.io import Traits
 from torchthresh.io.text import PathLike
-from torchthresh.messages import FitWarning, collected, warn
+from torchthresh.messages import FitWarning, collected, warn, warn_again
 from torchthresh.pruning.methods import Method
 from torchthresh.tree import Tree
 
@@ -169,8 +168,7 @@ def compare(
     if (table["error"] != "").all():
         raise ValueError(table["error"][0])
     for row in rows:
-        for category, text in row["warnings"]:
-            warn(text, getattr(messages, category))
+        warn_again(row["warnings"])
         if row.get("error") and not is_lost(row):
             warn(f"Model {row['model']} could not be fitted, and has no weight: {row['error']}", FitWarning)
     if not isinstance(records, list):

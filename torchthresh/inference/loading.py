@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchthresh import messages
 from torchthresh.inference.data import Data
 from torchthresh.inference.ml.correlation import Correlated
 from torchthresh.inference.ml.costly import CostlyFamily
@@ -22,7 +21,7 @@ from torchthresh.inference.pairs.continuous import ContinuousPair
 from torchthresh.inference.pairs.fitting import pair_family
 from torchthresh.inference.reports.saving import FORMAT, VERSION
 from torchthresh.io.text import PathLike, about, decode, read_bytes
-from torchthresh.messages import FitWarning, collected, warn
+from torchthresh.messages import FitWarning, collected, warn, warn_again
 from torchthresh.pruning.methods import GaussianKernel, Simpson, Spectral
 from torchthresh.tree import Tree
 
@@ -45,8 +44,7 @@ def load_fit(path: PathLike) -> Fit:
             fit = _restored(saved)
         except (LookupError, TypeError, AttributeError, RuntimeError) as error:
             raise ValueError(f"The saved fit is damaged ({type(error).__name__}: {error}).") from error
-        for category, text in fit._warnings:
-            warn(text, getattr(messages, category, FitWarning))
+        warn_again(fit._warnings)
         with collected():
             now = fit._family.search().value(fit._point)
         if not abs(now - fit.log_likelihood) < _MOST_DRIFT:

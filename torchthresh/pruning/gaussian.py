@@ -17,6 +17,9 @@ from torchthresh.pruning.schedule import Kind, Step
 from torchthresh.pruning.topology import Topology
 from torchthresh.pruning.vectors import by_slot, level_schedule
 
+LOST = 1e-100
+"""Below this a signal is lost, and dividing by it would overflow gradients."""
+
 
 class NormalRule:
     """A `Rule` whose factors are `[slots, *batch, 2]`: a contrast and its variance.
@@ -64,8 +67,7 @@ class NormalRule:
             children = from_children.unflatten(0, (2, -1))
             (a1, a2), (b1, b2), (v1, v2) = (part.unbind(0) for part in children.unbind(-1))
             a = torch.maximum(a1, a2).detach()
-            # Below this a signal is lost, and dividing by it would overflow gradients.
-            some = a > 1e-100
+            some = a > LOST
             divisor = torch.where(some, a, 1.0)
             r1, r2 = torch.where(some, a1 / divisor, 1.0), torch.where(some, a2 / divisor, 0.0)
             spread = r1 * r1 * v2 + r2 * r2 * v1

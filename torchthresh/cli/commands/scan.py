@@ -1,7 +1,6 @@
 """`torchthresh scan`"""
 
 import re
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -9,16 +8,13 @@ import numpy as np
 
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Scan
-from torchthresh.cli.display import say, show, show_frame, show_text
-from torchthresh.cli.fits import about_trait, check_none_lost, errors_about, rerun, show_trait
+from torchthresh.cli.display import show, show_frame, show_text
+from torchthresh.cli.fits import about_trait, check_none_lost, errors_about, fanned_out, journal_for, show_trait
 from torchthresh.cli.inputs import Inputs
-from torchthresh.cli.machine import workers
-from torchthresh.cli.outputs import Outputs, check_files, named_after
-from torchthresh.inference.runs.batch import LostFitWarning
+from torchthresh.cli.outputs import Outputs, named_after
 from torchthresh.inference.scan.api import scan
 from torchthresh.io import Traits
 from torchthresh.messages import counted
-from torchthresh.progress import progress_bar
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,9 +25,8 @@ _SHOWN, _INFLATED = 20, 1.5
 def run(arguments: Scan) -> None:
     inputs = Inputs(arguments, arguments.trait, arguments.covariates)
     name = inputs.trait_names[0]
-    if arguments.journal is None and arguments.output is not None:
-        check_files([arguments.tree, arguments.traits, arguments.matrix], output=arguments.output)
-        arguments = replace(arguments, journal=arguments.output.with_name(arguments.output.name + ".journal"))
+    journal = journal_for(arguments.journal, arguments.output, [arguments.tree, arguments.traits, arguments.matrix])
+    arguments = replace(arguments, journal=journal)
     if not arguments.json:
         output = arguments.output or named_after(name, "_scan.csv")
         arguments = replace(arguments, output=output, figure=arguments.figure or output.with_suffix(".png"))
@@ -39,26 +34,8 @@ def run(arguments: Scan) -> None:
     column = inputs.column(name, None, arguments.states, with_errors=False)
     show_trait(arguments, name, column)
     candidates = _candidates(arguments, inputs)
-    try:
-        with (
-            workers(arguments.jobs, arguments.scheduler) as executor,
-            progress_bar("Testing", None) as tick,
-            warnings.catch_warnings(action="ignore", category=LostFitWarning),
-            errors_about(f"{arguments.traits}, column {name!r}"),
-        ):
-            table = scan(
-                inputs.trees[0],
-                column,
-                candidates,
-                inputs.covariates(),
-                residual=arguments.residual,
-                executor=executor,
-                journal=arguments.journal,
-                progress=tick,
-            )
-    except KeyboardInterrupt:
-        say(rerun(arguments.journal))
-        raise
+    with fanned_out(arguments, "Testing") as options, errors_about(f"{arguments.traits}, column {name!r}"):
+        table = scan(inputs.trees[0], column, candidates, inputs.covariates(), residual=arguments.residual, **options)
     if not arguments.json:
         _show(table, candidates)
     facts = {key: table.attrs[key] for key in ("null", "num_patterns", "inflation")}

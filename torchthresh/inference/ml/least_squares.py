@@ -11,6 +11,7 @@ from torchthresh.inference.ml.diffusion import Diffusion
 from torchthresh.inference.ml.family import Family
 from torchthresh.inference.optimisers.bounded import Optimum, Search
 from torchthresh.messages import collected
+from torchthresh.processes.paths import gains
 from torchthresh.pruning.loops.gaussian import whiten
 from torchthresh.pruning.topology import topology_of
 
@@ -100,10 +101,10 @@ class _ShapeSearch(Search):
         _, variance, log_scale = evolution.drift()
         variances = variance.expand(len(shapes), -1).numpy().copy()
         variances[:, : tree.num_tips] += evolution.tip_variance.numpy()
-        gains = np.ones_like(variances)
+        gain = np.ones_like(variances)
         if log_scale is not None:
-            gains[:, :-1] = np.exp(log_scale.numpy()[:, tree.parents[:-1]] - log_scale.numpy()[:, :-1])
-        return [self._regress(*each) for each in zip(variances / self._spread**2, gains, strict=True)]
+            gain[:] = gains(tree, log_scale).numpy()
+        return [self._regress(*each) for each in zip(variances / self._spread**2, gain, strict=True)]
 
     def _regress(self, variance: Floats, gain: Floats) -> _Solved:
         white, log_determinant = whiten(

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchthresh import messages
 from torchthresh.compiled import Floats
 from torchthresh.inference.columns import Column
 from torchthresh.inference.data import Data, as_trait, looks_discrete
@@ -20,7 +19,7 @@ from torchthresh.inference.scan.linear import scan_continuous
 from torchthresh.inference.scan.patterns import Patterns, as_matrix, find_patterns
 from torchthresh.inference.scan.probit import scan_discrete
 from torchthresh.io.text import PathLike
-from torchthresh.messages import DataWarning, FitWarning, collected, counted, listed, warn
+from torchthresh.messages import DataWarning, collected, counted, listed, warn, warn_again
 from torchthresh.tree import Tree
 
 if TYPE_CHECKING:
@@ -173,8 +172,7 @@ def _p_values(statistics: Floats, counts: Any, num_slopes: int, discrete: bool) 
 
 
 def _review(table: "pd.DataFrame", results: list[dict[str, Any]]) -> None:
-    for category, text in dict.fromkeys(tuple(note) for each in results for note in each["warnings"]):
-        warn(text, getattr(messages, category, FitWarning))
+    warn_again(dict.fromkeys(tuple(note) for each in results for note in each["warnings"]))
     for note, names in table[table["note"] != ""].groupby("note", sort=False)["candidate"]:
         subject = f"{counted(len(names), 'candidate')} ({listed(names)})"
         if note == _LOST:

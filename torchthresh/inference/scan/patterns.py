@@ -37,7 +37,8 @@ def as_matrix(tree: Tree, candidates: Any) -> tuple[list[str], Floats]:
     elif hasattr(candidates, "iloc"):
         table = in_tip_order("candidates", candidates, tree, strict=True)
         table = table.to_frame() if table.ndim == 1 else table
-        names, matrix = list(map(str, table.columns)), [_column(tree, name, each) for name, each in _items(table)]
+        names = list(map(str, table.columns))
+        matrix = [_column(tree, name, each.to_numpy()) for name, each in table.items()]
     elif isinstance(candidates, Mapping):
         names, matrix = list(map(str, candidates)), [_column(tree, name, each) for name, each in candidates.items()]
     else:
@@ -89,10 +90,6 @@ def _obstacle(pattern: Floats, used: Flags, design: Floats, basis: Floats) -> st
     else:
         explained = design[used] @ np.linalg.lstsq(design[used], values, rcond=None)[0]
     return COLLINEAR if ((values - explained) ** 2).sum() < 1e-10 else ""
-
-
-def _items(table: Any) -> list[tuple[Any, Any]]:
-    return [(name, column.to_numpy()) for name, column in table.items()]
 
 
 def _column(tree: Tree, name: Any, values: Any) -> Floats:

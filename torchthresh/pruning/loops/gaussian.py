@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchthresh.compiled import Flags, Floats, Ints, compiled
+from torchthresh.pruning.gaussian import LOST
 from torchthresh.pruning.topology import Topology
-
-# Below this a signal is lost, as it is for the tensors.
-_LOST = 1e-100
 
 
 class Whitened(NamedTuple):
@@ -97,7 +95,7 @@ def _inside(
             a, v = own[child, 0], own[child, 1]
             if branch[child] >= 0:
                 a, v = a * gain[branch[child]], v + a * a * variance[branch[child]]
-            if a < _LOST or slot == len(left) - 1:
+            if a < LOST or slot == len(left) - 1:
                 spread, scale = v, 1 / math.sqrt(v)
                 for k in range(width):
                     contrasts[done, k] = seen[child, k] * scale
