@@ -7,6 +7,7 @@ import torchthresh as tt
 
 PACKAGE = Path(tt.__file__).parent
 LAYERS = [
+    "remedies",
     "messages progress compiled",
     "shown twins",
     "tree",

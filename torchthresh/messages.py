@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
+from torchthresh.remedies import Message
+
 
 class AccuracyWarning(UserWarning):
     """A number may be less accurate than was asked for."""
@@ -25,7 +27,10 @@ _collector: ContextVar[list[Warning] | None] = ContextVar("collector", default=N
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first caller outside the package, unless warnings are being `collected`."""
+    """Warn at the first caller outside the package, unless warnings are being `collected`.
+
+    If it names an argument or offers a remedy, `message` should be a `Message`.
+    """
     if (notes := _collector.get()) is not None:
         notes.append(category(message))
         return
@@ -40,6 +45,12 @@ def warn(message: str, category: type[Warning]) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def pass_on(notes: Iterable[Warning]) -> None:
+    """Give warnings that were `collected`."""
+    for note in notes:
+        warn(Message(note), type(note))
 
 
 def warn_again(stored: Iterable[Sequence[str]]) -> None:

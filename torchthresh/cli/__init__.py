@@ -21,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     with Stop(whole_process=arguments is None) as stop, warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: say(reworded(f"Warning: {message}", words[0]))
+        warnings.showwarning = lambda message, *_, **__: say("Warning: " + reworded(message, words[0]))
         try:
             code = _run(words)
         except KeyboardInterrupt:
@@ -54,7 +54,7 @@ def _explain(error: Any, command: str) -> int:
     elif isinstance(error, MemoryError):
         say(reworded("Error: out of memory. Use fewer --jobs, or a smaller tree.", command))
     elif isinstance(error, ValueError | OSError | ImportError | NotImplementedError):
-        say(reworded(f"Error: {error}", command))
+        say("Error: " + reworded(error, command))
     else:
         raise error
     return 1

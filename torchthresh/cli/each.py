@@ -10,6 +10,7 @@ from torchthresh.cli.options import Several
 from torchthresh.cli.outputs import Outputs, named_after
 from torchthresh.cli.remedies import reworded
 from torchthresh.messages import collected, warn
+from torchthresh.remedies import Message
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,10 +53,10 @@ class EachTrait:
                 try:
                     found[name] = work(name)
                 except ValueError as error:
-                    failed[name] = reworded(str(error), type(self._arguments).__name__.lower())
+                    failed[name] = reworded(error, type(self._arguments).__name__.lower())
                     say(f"Failed: {name!r}: {failed[name]}")
             for note in notes:
-                warn(str(note) if repr(name) in str(note) else f"{name!r}: {note}", type(note))
+                warn(Message("" if repr(name) in str(note) else f"{name!r}: ", note), type(note))
             if not self._arguments.json:
                 show()
         if not found:

@@ -6,6 +6,8 @@ They are reworded as they are shown, since they may have come from another proce
 import re
 from functools import cache
 
+from torchthresh.cli.wording import worded
+
 # Each phrase, with what may stand in its place. The first whose options the command has is used, or else nothing.
 PHRASES = {
     # Trees
@@ -79,7 +81,8 @@ _SUBJECT = re.compile(r"(?:^|(?<=: ))(\w+)(?= must )")
 _NOT_TAKEN = re.compile(r"(?<=does not take )([\w ]+)\. It takes ([\w, ]+)\.")
 
 
-def reworded(message: str, command: str) -> str:
+def reworded(message: str | BaseException, command: str) -> str:
+    message = worded(message, command)
     if not message or not (options := _options(command)):
         return message
 

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from torchthresh.messages import DataWarning, collected, warn
+from torchthresh.remedies import Message
 
 PathLike = str | os.PathLike[str]
 MAX_BYTES = 2**30
@@ -108,9 +109,10 @@ def about(source: object) -> Iterator[None]:
         try:
             yield
         except ValueError as error:
-            raise ValueError(f"{name}: {error}") from error.__cause__
+            raise ValueError(Message(f"{name}: ", error)) from error.__cause__
     alike: dict[tuple[str, ...], list[Warning]] = {}
     for note in notes:
         alike.setdefault(tuple(str(note).split()[:3]), []).append(note)
     for first, *others in alike.values():
-        warn(f"{name}: {first}" + (f" The same holds in {len(others)} more." if others else ""), type(first))
+        more = f" The same holds in {len(others)} more." if others else ""
+        warn(Message(f"{name}: ", first, more), type(first))
