@@ -100,7 +100,7 @@ def footprint(tips, batch):
     likelihood(*simulate(tt.simulate_tree(50, 1)), gradient=True)()
     tree, y, x = data = simulate(tt.simulate_tree(tips, 1))
     model = tt.PhyloThreshold(tree, offset=x)
-    task, problem = model._solver(model._evidence(y, False)).source()
+    task, problem = model.solver(model.evidence(y, False)).source()
     points = sum(int(plan.grids.size.sum()) for plan in make_planner(task, problem.pack()))
     seconds = best(likelihood(*data, batch=(batch,) if batch else (), gradient=not batch), 1 if batch else 3)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)

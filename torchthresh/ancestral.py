@@ -59,12 +59,12 @@ class AncestralPosterior(nn.Module):
         self.method = model.method
         self._process = model.process
         self._validate_args = validate_args
-        self._names, self._pieces = tuple(model._given), dict[str, int]()
-        for name, value in (model.process._parameters() | model._given).items():
+        self._names, self._pieces = tuple(model.arguments), dict[str, int]()
+        for name, value in (model.process.given_parameters() | model.arguments).items():
             self._register(name, value)
         # Numbers have no device, so this remembers where `.to()` has sent the module.
         self.register_buffer(
-            "_anchor", torch.empty(0, dtype=torch.int64, device=model._placement.device), persistent=False
+            "_anchor", torch.empty(0, dtype=torch.int64, device=model.placement.device), persistent=False
         )
 
     def forward(self, y: Value | None = None, *, weights: Value | None = None) -> AncestralStates:
@@ -74,10 +74,12 @@ class AncestralPosterior(nn.Module):
             y: `[..., num_tips]` States, with NaN where a tip is missing.
             weights: `[..., num_tips, num_states]` In place of `y`, as for `PhyloThreshold.log_prob_weights`.
         """
-        process = self._process._replace(**{name: self._argument(name) for name in self._process._parameters()})
+        process = self._process.with_parameters(
+            **{name: self._argument(name) for name in self._process.given_parameters()}
+        )
         arguments = {name: self._argument(name) for name in self._names}
         model = PhyloThreshold(self.tree, process, **arguments, method=self.method, validate_args=self._validate_args)
-        data, weighted = model._either(y, weights)
+        data, weighted = model.data_and_kind(y, weights)
         if not isinstance(data, Tensor):
             data = Placement.of([self._anchor]).tips("y", data, self.tree, rows=weighted)
         elif not self._anchor.is_cpu:

@@ -17,19 +17,19 @@ _WIDTH = 110
 class Shown:
     """A result that prints as a summary, and shows as one in a notebook."""
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         """Paragraphs and tables. The first is the title. A table's index is not shown."""
         raise NotImplementedError
 
     def __str__(self) -> str:
         lines = "\n".join(
             textwrap.fill(printable(each), _WIDTH, break_on_hyphens=False) if isinstance(each, str) else _text(each)
-            for each in self._blocks()
+            for each in self.blocks()
         )
         return lines.rstrip()
 
     def _repr_html_(self) -> str:
-        title, *others = self._blocks()
+        title, *others = self.blocks()
         parts = [
             f"<p>{html.escape(each)}</p>" if isinstance(each, str) else _cells(each).to_html(index=False, border=0)
             for each in others

@@ -48,7 +48,7 @@ def test_no_tensor_is_made_on_the_default_device(name):
 @pytest.mark.parametrize("tree", [FIVE, TWINS])
 def test_the_passes_mix_in_no_host_tensor_and_never_read_a_value(tree):
     model, y = tt.PhyloThreshold(tree, method=TORCH), torch.tensor([0, 1, 1, 1, 0])
-    task, problem = model._solver(model._evidence(y, False)).source()
+    task, problem = model.solver(model.evidence(y, False)).source()
     (plan,) = make_planner(task, problem.pack())
     columns = problem.pack().free.shape[-1]
     with FakeTensorMode(allow_non_fake_inputs=True):

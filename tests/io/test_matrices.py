@@ -121,7 +121,7 @@ GENES = {
 def test_tips_in_the_columns(tmp_path, form):
     traits = read(tmp_path, GENES[form])
     assert traits.columns == ("abc", "group_2")
-    same(traits._as_array(), [[0, 1], [1, 0], [1, 0]])
+    same(traits.as_array(), [[0, 1], [1, 0], [1, 0]])
     same(traits.discrete("abc"), [0, 1, 1])
 
 
@@ -138,7 +138,7 @@ def test_a_turned_frame_and_its_leftovers():
         traits = tt.read_traits(frame, TREE, strip="^(RS|GB)_")
     assert "Several rows are named 'g'" in str(caught[0].message)
     assert "1 column with no tip ('RS_ref')" in str(caught[1].message)
-    same(traits._as_array(), [[1, 0], [0, 1], [NAN, NAN]])
+    same(traits.as_array(), [[1, 0], [0, 1], [NAN, NAN]])
 
 
 def test_all_columns_as_numbers(tmp_path):
@@ -146,7 +146,7 @@ def test_all_columns_as_numbers(tmp_path):
         tmp_path, "species,n,word,either,text\nAla_una,2.5,yes,0/2,a\nAla_dua,,no,2,b\nBor_triangula,1,?,0,c\n"
     )
     with pytest.warns(tt.DataWarning) as caught:
-        same(traits._as_array(), [[2.5, 1, NAN, NAN], [NAN, 0, 2, NAN], [1, NAN, 0, NAN]])
+        same(traits.as_array(), [[2.5, 1, NAN, NAN], [NAN, 0, 2, NAN], [1, NAN, 0, NAN]])
     assert all(f"'{name}'" in str(note.message) for name, note in zip(traits.columns[1:], caught, strict=True))
 
 
@@ -155,4 +155,4 @@ def test_reuteri(shared):
     tree, theirs = tt.read_tree(folder / "tree.nwk"), pd.read_csv(folder / "genes.Rtab", sep="\t", index_col=0)
     genes = tt.read_traits(folder / "genes.Rtab", tree)
     assert genes.columns == tuple(theirs.index)
-    same(genes._as_array(), theirs[list(tree.tip_names)].T)
+    same(genes.as_array(), theirs[list(tree.tip_names)].T)

@@ -93,7 +93,7 @@ def test_ages_and_guides_to_fossils():
 def test_the_posterior_along_a_branch_is_that_of_a_node_there():
     whole, cut = tt.Tree.from_newick("(a:1,b:1);"), tt.Tree.from_newick("((a:0.75):0.25,b:1);")
     for model in tt.PhyloThreshold, lambda tree: tt.PhyloMarkov(tree, [[0, 1.0], [2.0, 0]]):
-        along = model(whole).ancestral([1, 0]).history(4000)._along(2)
+        along = model(whole).ancestral([1, 0]).history(4000).probs_along_branches(2)
         close(along[0, 0], model(cut).ancestral([1, 0]).state_probs[2], 0.03)
     before = torch.get_rng_state()
     ax = plot.plot_tree(whole, model(whole).ancestral([1, 0]), color="along")

@@ -84,7 +84,7 @@ def _per_tip(option: str, text: str, table: Traits, y: Tensor) -> Tensor:
     one = None if text in table.columns else number(text)
     values = table.continuous(text) if one is None else torch.full((len(y),), one, dtype=torch.float64)
     usable = (values >= 0) & values.isfinite()
-    if tips := table._named(observed_tips(y) & ~usable):
+    if tips := table.tips_where(observed_tips(y) & ~usable):
         raise ValueError(
             f"{option} {text} must be a number of at least 0 at each tip that has the trait, but is not at "
             f"{listed(tips)}. Fill those in, with 0 for no error, or --drop them."

@@ -22,6 +22,7 @@ from torchthresh.inference.models import Model
 from torchthresh.inference.runs.batch import LostFitWarning
 from torchthresh.messages import counted, listed
 from torchthresh.progress import progress_bar
+from torchthresh.remedies import Message
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,7 +59,7 @@ def errors_about(subject: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{subject}: {error}") from error
+        raise ValueError(Message(f"{subject}: ", error)) from error
 
 
 def wants_many(arguments: Batch, inputs: Inputs) -> bool:

@@ -85,7 +85,7 @@ class Inputs:
         if self._traits and all_traits:
             raise ValueError("Give --trait or --all-traits, not both.")
         if self._traits:
-            return list(dict.fromkeys(map(self.table._name, self._traits)))
+            return list(dict.fromkeys(map(self.table.column_named, self._traits)))
         if not all_traits and len(self.table.columns) != 1:
             columns = listed(self.table.columns, 20) or "it has none"
             raise ValueError(f"Choose a column of {self._arguments.traits} with --trait: {columns}.")
@@ -103,7 +103,7 @@ class Inputs:
         names = []
         for given in typed or ():
             names += [given] if given in self.table.columns else given.split(",")
-        return [self.table._name(name) for name in names]
+        return [self.table.column_named(name) for name in names]
 
     def covariates(self) -> "pd.DataFrame | None":
         return self.table.to_pandas(self.covariate_names) if self.covariate_names else None
@@ -136,7 +136,7 @@ class Inputs:
             )
         ordered = len(names) == 2 or not models or isinstance(models, str) or any(model.ordered for model in models)
         weights = self.table.weights(columns)
-        if tips := self.table._named((weights > 1 + 1e-6).any(1)):
+        if tips := self.table.tips_where((weights > 1 + 1e-6).any(1)):
             raise ValueError(
                 f"--probabilities must be at most 1, but is more at {listed(tips)}. Divide percentages by 100."
             )

@@ -60,9 +60,9 @@ class AncestralValues(AtNodes):
         self._log_factors = log_factors
         self._weighted = weighted
         self._tree = model.tree
-        self._result = model._placement.result
+        self._result = model.placement.result
         self._grad_enabled = torch.is_grad_enabled()
-        self._batch, self._centre = model._shape_with(log_factors), solver.centre
+        self._batch, self._centre = model.shape_with(log_factors), solver.centre
         self._stretch = torch.ones_like(solver.centre) if solver.stretch is None else solver.stretch
 
     @cached_property
@@ -160,7 +160,7 @@ class AncestralValues(AtNodes):
         return moments.expand(*self._batch, -1, -1)
 
     def _answer(self, question: str, name: str, given: Value, nodes: Nodes) -> Tensor:
-        count, values = self._tree.num_nodes, self._model._placement.tensor(name, given)
+        count, values = self._tree.num_nodes, self._model.placement.tensor(name, given)
         (_PROBABILITY if question == "quantile" else _NUMBER).check(name, values)
         chosen = np.arange(count) if nodes is None else np.asarray(nodes.cpu() if isinstance(nodes, Tensor) else nodes)
         if chosen.ndim > 1 or chosen.dtype.kind not in "iu" or ((chosen < -count) | (chosen >= count)).any():
@@ -190,10 +190,10 @@ class AncestralStates(AncestralValues, Mapped):
         return self
 
     @cached_property
-    def _map_source(self) -> LiabilitySource:  # type: ignore[override]
+    def map_source(self) -> LiabilitySource:  # type: ignore[override]
         data, num_states = self._data.detach(), self._thresholds.shape[-1] + 1
         weights = data.nan_to_num(1.0) if self._weighted else weights_of(data, num_states)
-        batch = broadcast({"y": weights.shape[:-2], "the parameters": self._model._unexpanded_shape})
+        batch = broadcast({"y": weights.shape[:-2], "the parameters": self._model.unexpanded_shape})
         return LiabilitySource(self._solver, self._thresholds, self._offset, weights, batch)
 
     @cached_property

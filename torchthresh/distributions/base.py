@@ -28,7 +28,7 @@ class FiniteOrMissing(constraints.Constraint):
 
 def held_by(process: Any) -> list[Any]:
     """All of a process that may be a tensor: its parameters, and settings such as `regimes`."""
-    return list((vars(process) | process._parameters()).values())
+    return list((vars(process) | process.given_parameters()).values())
 
 
 class PhyloDistribution(TorchDistribution):
@@ -39,16 +39,16 @@ class PhyloDistribution(TorchDistribution):
     def __init__(self, tree: Tree, sources: Iterable[Any], validate_args: bool | None) -> None:
         """`sources` are all the arguments that may be tensors."""
         check_tree(tree)
-        self.tree, self._sources = tree, list(sources)
-        self._placement = Placement.of(self._sources)
+        self.tree, self.sources = tree, list(sources)
+        self.placement = Placement.of(self.sources)
         super().__init__(broadcast(self._place()), torch.Size([tree.num_tips]), validate_args=validate_args)
-        self._unexpanded_shape = self._batch_shape
+        self.unexpanded_shape = self._batch_shape
         if self._validate_args:
             self._validate()
 
     @abstractmethod
     def _place(self) -> dict[str, Sequence[int]]:
-        """Make the tensors where `_placement` says, and return each argument's batch shape."""
+        """Make the tensors where `placement` says, and return each argument's batch shape."""
 
     @abstractmethod
     def _validate(self) -> None: ...
@@ -70,7 +70,7 @@ class PhyloDistribution(TorchDistribution):
         if isinstance(mask, bool):
             return MaskedDistribution(self, mask)
         if not isinstance(mask, Tensor):
-            named, mask = hasattr(mask, "iloc"), self._placement.tips("mask", mask, self.tree)
+            named, mask = hasattr(mask, "iloc"), self.placement.tips("mask", mask, self.tree)
             if not ((mask == 0) | (mask == 1)).all():
                 raise ValueError("mask must be True or False everywhere.")
             if named:
@@ -82,32 +82,32 @@ class PhyloDistribution(TorchDistribution):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.tree!r}, batch_shape={tuple(self.batch_shape)})"
 
-    def _placed_with(self, value: Value, copying: bool = False) -> Self:
+    def placed_with(self, value: Value, copying: bool = False) -> Self:
         """This distribution on the same device as a value, and with results in the wider type of the two."""
-        placement = Placement.of([*self._sources, value])._replace(copying=copying)
-        if placement == self._placement:
+        placement = Placement.of([*self.sources, value])._replace(copying=copying)
+        if placement == self.placement:
             return self
         model = copy.copy(self)
-        model._placement = placement
-        if copying or placement.device != self._placement.device:
+        model.placement = placement
+        if copying or placement.device != self.placement.device:
             with collected():  # Any warning about the arguments was given when they were first placed.
                 model._place()
         return model
 
-    def _scored(self, log_likelihood: Tensor, shape: torch.Size) -> Tensor:
-        """A log-likelihood as it is handed out. Call this on the model that `_placed_with` gave."""
+    def scored(self, log_likelihood: Tensor, shape: torch.Size) -> Tensor:
+        """A log-likelihood as it is handed out. Call this on the model that `placed_with` gave."""
         if am_i_wrapped():
             warn_if_repeated(shape, self.tree.num_tips)
-        return self._placement.result(log_likelihood).expand(shape)
+        return self.placement.result(log_likelihood).expand(shape)
 
-    def _tips(self, value: Value) -> Tensor:
-        tips = self._placement.tips("value", value, self.tree)
+    def tip_values(self, value: Value) -> Tensor:
+        tips = self.placement.tips("value", value, self.tree)
         return ending_in("value", tips, (self.tree.num_tips,), "one for each tip")
 
-    def _shape_with(self, tips: Tensor) -> torch.Size:
+    def shape_with(self, tips: Tensor) -> torch.Size:
         return broadcast({"value": tips.shape[:-1], "the parameters": self.batch_shape})
 
-    def _require(self, valid: Tensor, value: Tensor, described: str, remedy: str = "") -> None:
+    def require(self, valid: Tensor, value: Tensor, described: str, remedy: str = "") -> None:
         if not torch._is_all_true(valid):
             where = tuple((~valid).nonzero()[0].tolist())
             raise ValueError(
@@ -130,7 +130,7 @@ class DiscreteDistribution(PhyloDistribution):
 
         Impossible data give minus infinity.
         """
-        return self._score(value, weighted=False)
+        return self.score(value, weighted=False)
 
     def log_prob_weights(self, weights: Value) -> Tensor:
         """The log-likelihood of uncertain or polymorphic tips. In a Pyro model, pass it to `pyro.factor`.
@@ -141,19 +141,19 @@ class DiscreteDistribution(PhyloDistribution):
         Args:
             weights: `[..., num_tips, num_states]` At least 0. They may depend on parameters, such as a rate of error.
         """
-        return self._score(weights, weighted=True)
+        return self.score(weights, weighted=True)
 
     @abstractmethod
     def _log_likelihood(self, evidence: Evidence) -> Tensor:
         """With each tip's weights scaled as `evidence` has them."""
 
-    def _score(self, value: Value, weighted: bool) -> Tensor:
-        model = self._placed_with(value)
-        evidence = model._evidence(value, weighted)
-        shape, result = self._shape_with(evidence.lowest), model._log_likelihood(evidence)
-        return model._scored(result + evidence.log_factors().sum(-1) if weighted else result, shape)
+    def score(self, value: Value, weighted: bool) -> Tensor:
+        model = self.placed_with(value)
+        evidence = model.evidence(value, weighted)
+        shape, result = self.shape_with(evidence.lowest), model._log_likelihood(evidence)
+        return model.scored(result + evidence.log_factors().sum(-1) if weighted else result, shape)
 
-    def _either(self, y: Value | None, weights: Value | None) -> tuple[Value, bool]:
+    def data_and_kind(self, y: Value | None, weights: Value | None) -> tuple[Value, bool]:
         """The data, and whether they are weights. Those are also known by their shape, unless that is ambiguous."""
         if y is None and weights is not None:
             return weights, True
@@ -165,17 +165,17 @@ class DiscreteDistribution(PhyloDistribution):
             y = in_tip_order("y", y, self.tree)
         return y, tuple(getattr(y, "shape", ())[-2:]) == shape and shape[0] != shape[1]
 
-    def _evidence(self, value: Value, weighted: bool) -> Evidence:
+    def evidence(self, value: Value, weighted: bool) -> Evidence:
         if not weighted:
-            states = self._tips(value)
+            states = self.tip_values(value)
             if self._validate_args:
                 valid = StateOrMissing(self.num_states).check(states)
-                self._require(
+                self.require(
                     valid, states, f"states from 0 to {self.num_states - 1}", " Does the model have enough states?"
                 )
             return Evidence(states, states)
         weights, shape = (
-            self._placement.tips("weights", value, self.tree, rows=True),
+            self.placement.tips("weights", value, self.tree, rows=True),
             (self.tree.num_tips, self.num_states),
         )
         if weights.shape[-2:] != shape:

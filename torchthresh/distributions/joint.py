@@ -39,7 +39,7 @@ class JointDistribution(PhyloDistribution):
             raise ValueError(
                 f"method must be Spectral(tolerance), not {method!r:.60}. The paper's rules take one liability."
             )
-        self.process, self.method, self._given = process, method, given
+        self.process, self.method, self.arguments = process, method, given
         super().__init__(tree, [*held_by(process), *given.values()], validate_args)
 
     def log_prob(self, value: Value) -> Tensor:
@@ -47,9 +47,9 @@ class JointDistribution(PhyloDistribution):
 
         A problem that is too large raises; or with validation off, it warns and gives minus infinity.
         """
-        model = self._placed_with(value)
+        model = self.placed_with(value)
         states = model._states(value)
-        return model._scored(model._solver(states).log_likelihood(), model._batch_with(states))
+        return model.scored(model.solver(states).log_likelihood(), model.batch_with(states))
 
     def error_estimate(self, value: Value) -> Tensor:
         """How far the log-likelihood moves when the method is refined."""
@@ -66,21 +66,21 @@ class JointDistribution(PhyloDistribution):
     def _states(self, value: Value) -> Tensor: ...
 
     @abstractmethod
-    def _solver(self, states: Tensor) -> JointSolver: ...
+    def solver(self, states: Tensor) -> JointSolver: ...
 
     @torch.no_grad()
-    def _map_source(self, y: Value) -> JointSource:
+    def map_source(self, y: Value) -> JointSource:
         """What draws maps. It has copies of the parameters, which an optimiser may change."""
-        model = self._placed_with(y, copying=True)
+        model = self.placed_with(y, copying=True)
         states = model._states(y)
-        return JointSource(model._solver(states), model._batch_with(states))
+        return JointSource(model.solver(states), model.batch_with(states))
 
-    def _batch_with(self, states: Tensor) -> torch.Size:
-        return self._shape_with(states.flatten(-len(self.event_shape)))
+    def batch_with(self, states: Tensor) -> torch.Size:
+        return self.shape_with(states.flatten(-len(self.event_shape)))
 
-    def _place_liabilities(self, count: int, each: str) -> dict[str, Sequence[int]]:
-        """Make `_evolution`, whose last batch dimension is the liabilities. Give the other batch shapes."""
-        placement, given, tree = self._placement, self._given, self.tree
+    def place_liabilities(self, count: int, each: str) -> dict[str, Sequence[int]]:
+        """Make `evolution`, whose last batch dimension is the liabilities. Give the other batch shapes."""
+        placement, given, tree = self.placement, self.arguments, self.tree
         root_mean = ending_in(
             "root_mean", placement.tensor("root_mean", given["root_mean"]), (count, 1), f"one for each {each}"
         )
@@ -93,7 +93,7 @@ class JointDistribution(PhyloDistribution):
                     f"{tuple(value.shape)}. Either may be 1. For a batch of scalars, add [..., None, None]."
                 )
             at_tips[name] = value
-        self._evolution = evolution = Evolution(
+        self.evolution = evolution = Evolution(
             tree,
             self.process,
             placement,
@@ -105,9 +105,9 @@ class JointDistribution(PhyloDistribution):
         evolution.parameters = {name: value[..., None, :] for name, value in evolution.parameters.items()}
         return {name: value.shape[:-2] for name, value in evolution.named().items()}
 
-    def _independent_draws(self, sample_shape: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]:
+    def independent_draws(self, sample_shape: Sequence[int]) -> tuple[Tensor, Tensor, Tensor]:
         """`[..., liabilities, num_nodes]` Means and deviations from them; and unit noise at the tips."""
-        evolution = self._evolution
+        evolution = self.evolution
         shape = torch.Size([*sample_shape, *self.batch_shape, evolution.root_mean.shape[-2]])
         mean = evolution.drift().mean
         deviations = evolution.rsample(shape)[0] - mean

@@ -67,22 +67,22 @@ class PhyloMarkov(DiscreteDistribution):
         validate_args: bool | None = None,
     ) -> None:
         check_root(root)
-        self._given, self._observed_as = (rates, root, branch_lengths), observed_as
-        super().__init__(tree, self._given, validate_args)
+        self.arguments, self._observed_as = (rates, root, branch_lengths), observed_as
+        super().__init__(tree, self.arguments, validate_args)
 
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        return self._placement.result(self._chain.sample(torch.Size(sample_shape), self.batch_shape))
+        return self.placement.result(self.chain.sample(torch.Size(sample_shape), self.batch_shape))
 
     def ancestral(self, y: Value | None = None, *, weights: Value | None = None) -> MarkovAncestors:
         """The posterior at every node, given states as for `log_prob`, or weights as for `log_prob_weights`."""
-        data, weighted = self._either(y, weights)
-        model = self._placed_with(data)
-        evidence = model._evidence(data, weighted)
+        data, weighted = self.data_and_kind(y, weights)
+        model = self.placed_with(data)
+        evidence = model.evidence(data, weighted)
         log_likelihood, hidden = model._rule(evidence).posterior()
         log_likelihood = log_likelihood + evidence.log_factors().sum(-1)
-        chain, seen_as = model._chain, model._seen_as
-        posterior = MarkovAncestors(*map(model._placement.result, (log_likelihood, hidden @ chain.seen, hidden)))
+        chain, seen_as = model.chain, model.seen_as
+        posterior = MarkovAncestors(*map(model.placement.result, (log_likelihood, hidden @ chain.seen, hidden)))
         if len(seen_as) > self.num_states:
             posterior._hidden = tuple((seen, f"hidden state {state}") for state, seen in enumerate(seen_as))
         chain = chain._replace(rates=chain.rates.detach().clone(), lengths=chain.lengths.detach().clone(), root="flat")
@@ -90,7 +90,7 @@ class PhyloMarkov(DiscreteDistribution):
         return posterior._on(self.tree)._from(ChainSource(chain, factors, root, np.array(seen_as)))
 
     def _place(self) -> dict[str, Sequence[int]]:
-        placement, (rates, root, lengths) = self._placement, self._given
+        placement, (rates, root, lengths) = self.placement, self.arguments
         rates = placement.tensor("rates", rates)
         if rates.dim() < 2 or rates.shape[-1] != rates.shape[-2] or rates.shape[-1] < 2:
             raise ValueError(
@@ -107,14 +107,14 @@ class PhyloMarkov(DiscreteDistribution):
             raise ValueError(
                 f"observed_as must give each of the {size} states one that is seen, from 0 up, not {seen}."
             )
-        self.num_states, self._seen_as = max(seen) + 1, [int(state) for state in seen]
+        self.num_states, self.seen_as = max(seen) + 1, [int(state) for state in seen]
         one_hot = torch.eye(self.num_states, dtype=torch.float64, device=rates.device)[seen]
-        self._chain = Chain(self.tree, rates, lengths, root, one_hot)
+        self.chain = Chain(self.tree, rates, lengths, root, one_hot)
         root_shape = root.shape[:-1] if isinstance(root, Tensor) else ()
         return {"rates": rates.shape[:-2], "root": root_shape, "branch_lengths": lengths.shape[:-1]}
 
     def _validate(self) -> None:
-        chain = self._chain
+        chain = self.chain
         NONNEGATIVE.check("rates", chain.rates)
         NONNEGATIVE.check("branch_lengths", chain.lengths)
         if isinstance(chain.root, Tensor):
@@ -123,7 +123,7 @@ class PhyloMarkov(DiscreteDistribution):
             raise ValueError("root='stationary' needs rates that have one stationary distribution. Use another root.")
 
     def _log_likelihood(self, evidence: Evidence) -> Tensor:
-        return self._chain.log_likelihood(evidence)
+        return self.chain.log_likelihood(evidence)
 
     def _rule(self, evidence: Evidence) -> MarkovRule:
-        return self._chain.rule(evidence, self._shape_with(evidence.lowest))
+        return self.chain.rule(evidence, self.shape_with(evidence.lowest))

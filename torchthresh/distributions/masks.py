@@ -135,7 +135,7 @@ class TipMasked(MaskedDistribution):
 
     def _as_floats(self, name: str, value: Any, rows: bool) -> Tensor:
         """In a type that can hold NaN."""
-        placement = self._model._placement
+        placement = self._model.placement
         if not isinstance(value, Tensor):
             return placement.tips(name, value, self._model.tree, rows)
         return value if value.is_floating_point() else value.to(placement.dtype or torch.float64)

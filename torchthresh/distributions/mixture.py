@@ -43,7 +43,7 @@ class PhyloMixture(PhyloDistribution):
                 )
         if len({each.event_shape for each in self.components}) > 1:
             raise ValueError("components must all have the same number of traits.")
-        super().__init__(self.components[0].tree, [each._sources for each in self.components], validate_args)
+        super().__init__(self.components[0].tree, [each.sources for each in self.components], validate_args)
         self._event_shape = self.components[0].event_shape
 
     @constraints.dependent_property
@@ -77,7 +77,7 @@ class PhyloMixture(PhyloDistribution):
                 if chosen.any()
                 else draws
             )
-        return self._placement.result(draws)
+        return self.placement.result(draws)
 
     @torch.no_grad()
     def ancestral_by_clade(self, y: Value) -> "pd.DataFrame":
@@ -146,7 +146,7 @@ class PhyloMixture(PhyloDistribution):
 
     def _stacked(self, values: list[Tensor]) -> Tensor:
         stacked = torch.stack(torch.broadcast_tensors(*values), dim=-1)
-        return stacked.expand(*self._shape_with(stacked), -1)
+        return stacked.expand(*self.shape_with(stacked), -1)
 
     def _place(self) -> dict[str, Sequence[int]]:
         return {f"component {number}": each.batch_shape for number, each in enumerate(self.components)}

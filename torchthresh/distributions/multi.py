@@ -122,20 +122,20 @@ class PhyloMultiThreshold(JointDistribution):
 
     def sample_with_liabilities(self, sample_shape: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
         """Draw `[..., D, num_tips]` states, and `[..., D, num_nodes]` liabilities, without offset and noise."""
-        mean, deviations, noise = self._independent_draws(sample_shape)
+        mean, deviations, noise = self.independent_draws(sample_shape)
         of_process, of_noise = (torch.linalg.cholesky_ex(each).L for each in self._correlations)
         nodes = mean + of_process @ deviations
-        tips = nodes[..., : self.tree.num_tips] + self._evolution.offset
-        tips = tips + safe_sqrt(self._evolution.tip_variance) * (of_noise @ noise)
+        tips = nodes[..., : self.tree.num_tips] + self.evolution.offset
+        tips = tips + safe_sqrt(self.evolution.tip_variance) * (of_noise @ noise)
         states = [states_of(row, thresholds) for row, thresholds in zip(tips.unbind(-2), self._thresholds, strict=True)]
-        return self._placement.result(torch.stack(states, dim=-2)), self._placement.result(nodes)
+        return self.placement.result(torch.stack(states, dim=-2)), self.placement.result(nodes)
 
     @torch.no_grad()
     def ancestral(self, y: Value) -> JointAncestors:
         """The posterior at every node, given states as for `log_prob`."""
-        model = self._placed_with(y)
+        model = self.placed_with(y)
         states = model._states(y)
-        solver, batch, count = model._solver(states), model._batch_with(states), len(self.num_states)
+        solver, batch, count = model.solver(states), model.batch_with(states), len(self.num_states)
         found = solver.posteriors()
         joint = found.probabilities.expand(*batch, -1, -1).unflatten(-1, self.num_states)
         each = [
@@ -145,10 +145,10 @@ class PhyloMultiThreshold(JointDistribution):
         state_probs = torch.stack([pad(probs, (0, max(self.num_states) - probs.shape[-1])) for probs in each], dim=-3)
         moments = (part.expand(*batch, -1, -1) for part in (solver.reduced.mean + found.mean.mT, found.variance.mT))
         parts = solver.log_likelihood().expand(batch), joint, state_probs, *moments
-        return JointAncestors(*map(model._placement.result, parts))._on(self.tree)._from(self._map_source(y))
+        return JointAncestors(*map(model.placement.result, parts))._on(self.tree)._from(self.map_source(y))
 
     def _place(self) -> dict[str, Sequence[int]]:
-        placement, given = self._placement, self._given
+        placement, given = self.placement, self.arguments
         correlation = placement.tensor("correlation", given["correlation"])
         count = correlation.shape[-1] if correlation.dim() else 0
         tip_correlation = torch.eye(count, dtype=torch.float64, device=placement.device)
@@ -166,14 +166,14 @@ class PhyloMultiThreshold(JointDistribution):
         self._thresholds = self._placed_thresholds(given["thresholds"], count)
         self.num_states = tuple(int(each.shape[-1]) + 1 for each in self._thresholds)
         shapes |= {f"thresholds[{trait}]": each.shape[:-1] for trait, each in enumerate(self._thresholds)}
-        return shapes | self._place_liabilities(count, "trait")
+        return shapes | self.place_liabilities(count, "trait")
 
     def _placed_thresholds(self, given: Any, count: int) -> list[Tensor]:
         if given is None:
             given = [(0.0,)] * count
         elif hasattr(given, "ndim") and given.ndim >= 2:
-            given = self._placement.tensor("thresholds", given).unbind(-2)
-        found = [self._placement.tensor("thresholds", each) for each in given] if isinstance(given, Sequence) else []
+            given = self.placement.tensor("thresholds", given).unbind(-2)
+        found = [self.placement.tensor("thresholds", each) for each in given] if isinstance(given, Sequence) else []
         if len(found) != count or not all(each.dim() and each.shape[-1] for each in found):
             raise ValueError(
                 f"thresholds must hold a sequence for each of the {count} traits, such as [(0.0,), (0.0, 1.0)]."
@@ -181,14 +181,14 @@ class PhyloMultiThreshold(JointDistribution):
         return found
 
     def _validate(self) -> None:
-        self._evolution.validate()
+        self.evolution.validate()
         for name, matrix in zip(("correlation", "tip_correlation"), self._correlations, strict=True):
             _CORRELATION.check(name, matrix)
         for each in self._thresholds:
             INCREASING.check("thresholds", each)
 
     def _states(self, value: Value) -> Tensor:
-        states = self._placement.tips("value", value, self.tree)
+        states = self.placement.tips("value", value, self.tree)
         if states.shape[-2:] != self.event_shape:
             raise ValueError(
                 f"value must end in {tuple(self.event_shape)}, a row for each trait and a column for each tip, but has "
@@ -196,11 +196,11 @@ class PhyloMultiThreshold(JointDistribution):
             )
         if self._validate_args:
             valid = _StatesOrMissing(self.num_states).check(states)
-            self._require(
+            self.require(
                 valid, states, f"states below each trait's number, {self.num_states}", " Give thresholds for more."
             )
         return states
 
-    def _solver(self, states: Tensor) -> CorrelatedSolver:
+    def solver(self, states: Tensor) -> CorrelatedSolver:
         method, strict = self.method, self._validate_args
-        return CorrelatedSolver(self._evolution, states, self._thresholds, self._correlations, method, strict)
+        return CorrelatedSolver(self.evolution, states, self._thresholds, self._correlations, method, strict)

@@ -46,47 +46,47 @@ class PhyloNormal(PhyloDistribution):
                 f"process must be a Gaussian process such as Brownian(), not {process!r:.60}. PhyloTrait takes others."
             )
         self.process = process
-        self._given: dict[str, Any] = {
+        self.arguments: dict[str, Any] = {
             "root_mean": root_mean,
             "root_variance": root_variance,
             "offset": offset,
             "tip_variance": tip_variance,
             "branch_lengths": branch_lengths,
         }
-        super().__init__(tree, [*held_by(process), *self._given.values()], validate_args)
+        super().__init__(tree, [*held_by(process), *self.arguments.values()], validate_args)
 
     @property
     def mean(self) -> Tensor:
-        mean = self._evolution.reduce().mean[..., : self.tree.num_tips] + self._evolution.offset
-        return self._placement.result(mean).expand(self.shape())
+        mean = self.evolution.reduce().mean[..., : self.tree.num_tips] + self.evolution.offset
+        return self.placement.result(mean).expand(self.shape())
 
     def log_prob(self, value: Value) -> Tensor:
         """The log density of `[..., num_tips]` values."""
-        model = self._placed_with(value)
+        model = self.placed_with(value)
         values = model._values(value)
-        result = NormalSolver(model._evolution, values).log_likelihood()
+        result = NormalSolver(model.evolution, values).log_likelihood()
         if self._validate_args and not torch._is_all_true(~result.isnan()):
             warn(SINGULAR, DataWarning)
-        return model._scored(result, self._shape_with(values))
+        return model.scored(result, self.shape_with(values))
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        return self._placement.result(self._evolution.rsample(torch.Size(sample_shape) + self.batch_shape)[1])
+        return self.placement.result(self.evolution.rsample(torch.Size(sample_shape) + self.batch_shape)[1])
 
     def ancestral(self, y: Value) -> AncestralValues:
         """The posterior at every node."""
-        model = self._placed_with(y, copying=True)
+        model = self.placed_with(y, copying=True)
         values = model._values(y)
-        return AncestralValues(model, NormalSolver(model._evolution, values), values, torch.zeros_like(values))
+        return AncestralValues(model, NormalSolver(model.evolution, values), values, torch.zeros_like(values))
 
     def _values(self, value: Value) -> Tensor:
-        values = self._tips(value)
+        values = self.tip_values(value)
         if self._validate_args:
-            self._require(FiniteOrMissing().check(values), values, "finite numbers")
+            self.require(FiniteOrMissing().check(values), values, "finite numbers")
         return values
 
     def _place(self) -> dict[str, Sequence[int]]:
-        self._evolution = Evolution(self.tree, self.process, self._placement, **self._given)
-        return dict(self._evolution.batch_shapes)
+        self.evolution = Evolution(self.tree, self.process, self.placement, **self.arguments)
+        return dict(self.evolution.batch_shapes)
 
     def _validate(self) -> None:
-        self._evolution.validate()
+        self.evolution.validate()

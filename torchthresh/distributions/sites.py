@@ -34,7 +34,7 @@ class _Unwrapped(NamedTuple):
     def parameter_shape(self) -> tuple[int, ...]:
         """The site's batch shape before any plate expanded it."""
         outermost = self.wrappers[0] if self.wrappers else self.model
-        shape, absorbed = self.model._unexpanded_shape, len(self.model.batch_shape) - len(outermost.batch_shape)
+        shape, absorbed = self.model.unexpanded_shape, len(self.model.batch_shape) - len(outermost.batch_shape)
         return tuple(shape[:-absorbed] if absorbed > 0 else shape)
 
 
@@ -55,7 +55,7 @@ def prepare_site(site: Any) -> None:
         return
     model, distribution = found.model, site["fn"]
     if site["value"] is not None and not isinstance(site["value"], Tensor):
-        site["value"] = model._placement.tips(f"obs at site {site['name']!r}", site["value"], model.tree)
+        site["value"] = model.placement.tips(f"obs at site {site['name']!r}", site["value"], model.tree)
     observed = site["is_observed"] and site["value"] is not None
     traits = site["value"].shape[: -distribution.event_dim] if observed else distribution.batch_shape
     num_tips = model.tree.num_tips

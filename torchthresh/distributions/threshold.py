@@ -71,7 +71,7 @@ class PhyloThreshold(DiscreteDistribution):
         if isinstance(process, LevyProcess) and not isinstance(method, Spectral):
             raise ValueError(f"method {method} is for Gaussian processes. Use the default, Spectral().")
         self.process, self.method = process, method
-        self._given: dict[str, Any] = {
+        self.arguments: dict[str, Any] = {
             "root_mean": root_mean,
             "root_variance": root_variance,
             "thresholds": thresholds,
@@ -79,7 +79,7 @@ class PhyloThreshold(DiscreteDistribution):
             "tip_variance": tip_variance,
             "branch_lengths": branch_lengths,
         }
-        super().__init__(tree, [*held_by(process), *self._given.values()], validate_args)
+        super().__init__(tree, [*held_by(process), *self.arguments.values()], validate_args)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         with torch.no_grad():
@@ -90,41 +90,41 @@ class PhyloThreshold(DiscreteDistribution):
 
         The liabilities are differentiable in all parameters but those of jumps.
         """
-        nodes, tips = self._evolution.rsample(torch.Size(sample_shape) + self.batch_shape)
-        return self._placement.result(states_of(tips, self._thresholds)), self._placement.result(nodes)
+        nodes, tips = self.evolution.rsample(torch.Size(sample_shape) + self.batch_shape)
+        return self.placement.result(states_of(tips, self._thresholds)), self.placement.result(nodes)
 
     def ancestral(self, y: Value | None = None, *, weights: Value | None = None) -> AncestralStates:
         """The posterior at every node, given states as for `log_prob`, or weights as for `log_prob_weights`."""
-        data, weighted = self._either(y, weights)
-        model = self._placed_with(data, copying=True)
-        data = model._placement.tips("y", data, self.tree, rows=weighted)
-        evidence = model._evidence(data, weighted)
+        data, weighted = self.data_and_kind(y, weights)
+        model = self.placed_with(data, copying=True)
+        data = model.placement.tips("y", data, self.tree, rows=weighted)
+        evidence = model.evidence(data, weighted)
         certain = torch.where(evidence.lowest == evidence.highest, evidence.lowest, torch.nan)
-        posterior = AncestralStates(model, model._solver(evidence), data, evidence.log_factors(), weighted)
-        return posterior._with_states(model._thresholds, model._evolution.offset, certain)
+        posterior = AncestralStates(model, model.solver(evidence), data, evidence.log_factors(), weighted)
+        return posterior._with_states(model._thresholds, model.evolution.offset, certain)
 
     def error_estimate(self, y: Value | None = None, *, weights: Value | None = None) -> Tensor:
         """How far the log-likelihood moves when the method is refined."""
-        data, weighted = self._either(y, weights)
+        data, weighted = self.data_and_kind(y, weights)
         data = in_tip_order("y", data, self.tree, rows=weighted)
-        return refinement(self, lambda model: model._score(data, weighted))
+        return refinement(self, lambda model: model.score(data, weighted))
 
     def _place(self) -> dict[str, Sequence[int]]:
-        given = dict(self._given)
+        given = dict(self.arguments)
         thresholds = given.pop("thresholds")
-        self._evolution = Evolution(self.tree, self.process, self._placement, **given)
-        self._thresholds = torch.atleast_1d(self._placement.tensor("thresholds", thresholds))
+        self.evolution = Evolution(self.tree, self.process, self.placement, **given)
+        self._thresholds = torch.atleast_1d(self.placement.tensor("thresholds", thresholds))
         self.num_states = int(self._thresholds.shape[-1]) + 1
         if self.num_states == 1:
             raise ValueError("thresholds is empty. A trait with two states has one threshold: (0.0,).")
-        return {**self._evolution.batch_shapes, "thresholds": self._thresholds.shape[:-1]}
+        return {**self.evolution.batch_shapes, "thresholds": self._thresholds.shape[:-1]}
 
     def _validate(self) -> None:
-        self._evolution.validate()
+        self.evolution.validate()
         INCREASING.check("thresholds", self._thresholds)
 
     def _log_likelihood(self, evidence: Evidence) -> Tensor:
-        return self._solver(evidence).log_likelihood()
+        return self.solver(evidence).log_likelihood()
 
-    def _solver(self, evidence: Evidence) -> Solver:
-        return choose_solver(self._evolution, States(evidence, self._thresholds), self.method)
+    def solver(self, evidence: Evidence) -> Solver:
+        return choose_solver(self.evolution, States(evidence, self._thresholds), self.method)

@@ -50,7 +50,7 @@ class PhyloTrait(PhyloDistribution):
         validate_args: bool | None = None,
     ) -> None:
         self.process, self.observation = process, Exact() if observation is None else observation
-        self.method, self._given = Spectral() if method is None else method, (root, branch_lengths)
+        self.method, self.arguments = Spectral() if method is None else method, (root, branch_lengths)
         if not isinstance(process, GaussianProcess | LevyProcess | TransitionProcess):
             raise ValueError(
                 f"process must be a process, not {process!r:.60}. For a function, use Transition(function)."
@@ -63,7 +63,7 @@ class PhyloTrait(PhyloDistribution):
             )
         if isinstance(root, Distribution) and isinstance(process, LevyProcess) and not isinstance(root, Normal):
             raise ValueError(f"root must be a value or a Normal for a Lévy process, not {type(root).__name__}.")
-        sources = [*held_by(process), *self.observation._parameters().values(), branch_lengths]
+        sources = [*held_by(process), *self.observation.given_parameters().values(), branch_lengths]
         sources += (
             [getattr(root, name, None) for name in root.arg_constraints] if isinstance(root, Distribution) else [root]
         )
@@ -72,15 +72,15 @@ class PhyloTrait(PhyloDistribution):
     @constraints.dependent_property(event_dim=1)
     def support(self) -> constraints.Constraint:
         allowed = FiniteOrMissing()
-        allowed.is_discrete = self.observation._discrete
+        allowed.is_discrete = self.observation.is_discrete
         return constraints.independent(allowed, 1)
 
     def log_prob(self, value: Value) -> Tensor:
         """The log probability, or density, of `[..., num_tips]` data, with NaN for a missing tip."""
-        model = self._placed_with(value)
-        values = model._tips(value)
-        solver, log_factors = model._solver(values)
-        return model._scored(solver.log_likelihood() + log_factors.sum(-1), self._shape_with(values))
+        model = self.placed_with(value)
+        values = model.tip_values(value)
+        solver, log_factors = model.solver(values)
+        return model.scored(solver.log_likelihood() + log_factors.sum(-1), self.shape_with(values))
 
     def error_estimate(self, value: Value) -> Tensor:
         """How far the log-likelihood moves when the method is refined."""
@@ -97,24 +97,24 @@ class PhyloTrait(PhyloDistribution):
         root = self._root
         start = root.expand(shape) if isinstance(root, Tensor) else root.expand(shape).sample().to(self._lengths)
         if isinstance(self.process, TransitionProcess):
-            nodes, coordinates = self._evolution(start).sample_by_transitions(start)
+            nodes, coordinates = self.evolution(start).sample_by_transitions(start)
         else:
-            nodes, coordinates = self._evolution(start).rsample(shape)[0], Coordinates()
+            nodes, coordinates = self.evolution(start).rsample(shape)[0], Coordinates()
         tips = nodes[..., : self.tree.num_tips]
-        data = self.observation._draw(tips, coordinates.logit(tips), **self._seen)
-        provenance = self._placement.provenance | get_provenance(start)
+        data = self.observation.draw(tips, coordinates.logit(tips), **self._seen)
+        provenance = self.placement.provenance | get_provenance(start)
         if isinstance(self.process, Transition):
             # A user's function may close over sampled values, which then show only in what it returns.
             x = start[..., None]
-            provenance |= _provenance_in(self.process._transition(x, torch.ones_like(x), **self._parameters))
-        placement = self._placement._replace(provenance=provenance)
+            provenance |= _provenance_in(self.process.transition(x, torch.ones_like(x), **self._parameters))
+        placement = self.placement._replace(provenance=provenance)
         return placement.result(data), placement.result(nodes)
 
     def ancestral(self, y: Value) -> AncestralValues:
         """The posterior at every node. Under `Thresholded` this is an `AncestralStates`."""
-        model = self._placed_with(y, copying=True)
-        values = model._tips(y)
-        solver, log_factors = model._solver(values)
+        model = self.placed_with(y, copying=True)
+        values = model.tip_values(y)
+        solver, log_factors = model.solver(values)
         if not isinstance(self.observation, Thresholded):
             return AncestralValues(model, solver, values, log_factors)
         return AncestralStates(model, solver, values, log_factors)._with_states(
@@ -122,13 +122,13 @@ class PhyloTrait(PhyloDistribution):
         )
 
     def _place(self) -> dict[str, Sequence[int]]:
-        placement, (root, lengths) = self._placement, self._given
-        self._parameters = self.process._tensors(placement)
-        self._seen = self.observation._tensors(placement, self.tree)
-        self.process._check_shapes(self.tree, **self._parameters)
+        placement, (root, lengths) = self.placement, self.arguments
+        self._parameters = self.process.as_tensors(placement)
+        self._seen = self.observation.as_tensors(placement, self.tree)
+        self.process.check_shapes(self.tree, **self._parameters)
         self._lengths = lengths_of(self.tree, lengths, placement)
         if root is None and isinstance(self.process, TransitionProcess):
-            root = self.process._root(**{name: value[..., 0] for name, value in self._parameters.items()})
+            root = self.process.default_root(**{name: value[..., 0] for name, value in self._parameters.items()})
         self._root: Root = (
             rebuilt(root, lambda part: placement.tensor("root", part))
             if isinstance(root, Distribution)
@@ -143,28 +143,28 @@ class PhyloTrait(PhyloDistribution):
     def _validate(self) -> None:
         for owner, values in (self.process, self._parameters), (self.observation, self._seen):
             for name, value in values.items():
-                owner._domains.get(name, REAL).check(name, value)
+                owner.domains.get(name, REAL).check(name, value)
         NONNEGATIVE.check("branch_lengths", self._lengths)
         if isinstance(self._root, Tensor):
             REAL.check("root", self._root)
             if isinstance(self.process, TransitionProcess):
                 x = self._root[..., None].expand(*self.batch_shape, 1)
-                support: Any = self.process._transition(x, torch.ones_like(x), **self._parameters).support
+                support: Any = self.process.transition(x, torch.ones_like(x), **self._parameters).support
                 if not support.check(x).all():
                     raise ValueError(f"root must lie where the process does, in {support}. Give a root.")
 
-    def _evolution(self, root: Root, noise: Tensor | float = 0.0) -> Evolution:
+    def evolution(self, root: Root, noise: Tensor | float = 0.0) -> Evolution:
         return Evolution(
-            self.tree, self.process, self._placement, root=root, tip_variance=noise, branch_lengths=self._lengths
+            self.tree, self.process, self.placement, root=root, tip_variance=noise, branch_lengths=self._lengths
         )
 
-    def _solver(self, values: Tensor) -> tuple[Solver, Tensor]:
+    def solver(self, values: Tensor) -> tuple[Solver, Tensor]:
         """The solver that suits, and what each tip adds to its log-likelihood."""
-        admitted = self.observation._admits(values, **self._seen)
+        admitted = self.observation.admits(values, **self._seen)
         if self._validate_args:
-            self._require(admitted, values, self.observation._described)
-        emission = self.observation._emission(torch.where(admitted, values, torch.nan), **self._seen)
-        solver = choose_solver(self._evolution(self._root, emission.noise), emission, self.method)
+            self.require(admitted, values, self.observation.described)
+        emission = self.observation.emission(torch.where(admitted, values, torch.nan), **self._seen)
+        solver = choose_solver(self.evolution(self._root, emission.noise), emission, self.method)
         log_factors = torch.where(admitted, 0.0, -torch.inf).to(values.dtype)
         return solver, log_factors if solver.log_factors is None else log_factors + solver.log_factors
 

@@ -74,19 +74,19 @@ class PhyloUnordered(JointDistribution):
 
     def sample_with_liabilities(self, sample_shape: Sequence[int] = ()) -> tuple[Tensor, Tensor]:
         """Draw `[..., num_tips]` states, and `[..., K, num_nodes]` liabilities, without offset and noise."""
-        mean, deviations, noise = self._independent_draws(sample_shape)
+        mean, deviations, noise = self.independent_draws(sample_shape)
         nodes = mean + deviations / math.sqrt(2)
-        tips = nodes[..., : self.tree.num_tips] + self._evolution.offset
-        tips = tips + safe_sqrt(self._evolution.tip_variance / 2) * noise
+        tips = nodes[..., : self.tree.num_tips] + self.evolution.offset
+        tips = tips + safe_sqrt(self.evolution.tip_variance / 2) * noise
         states = torch.where(tips.isnan().any(-2), torch.nan, tips.argmax(-2).to(tips.dtype))
-        return self._placement.result(states), self._placement.result(nodes)
+        return self.placement.result(states), self.placement.result(nodes)
 
     @torch.no_grad()
     def ancestral(self, y: Value) -> UnorderedAncestors:
         """The posterior at every node, given states as for `log_prob`."""
-        model = self._placed_with(y)
+        model = self.placed_with(y)
         states = model._states(y)
-        solver, batch = model._solver(states), model._batch_with(states)
+        solver, batch = model.solver(states), model.batch_with(states)
         probs, log_likelihood = solver.posteriors().probabilities, solver.log_likelihood()
         if (probs.isnan().any(-1).any(-1) & log_likelihood.isfinite()).any():
             warn(
@@ -94,30 +94,30 @@ class PhyloUnordered(JointDistribution):
                 "Give a tip_variance.",
                 AccuracyWarning,
             )
-        result = model._placement.result
+        result = model.placement.result
         posterior = UnorderedAncestors(result(log_likelihood.expand(batch)), result(probs.expand(*batch, -1, -1)))
-        return posterior._on(self.tree)._from(self._map_source(y))
+        return posterior._on(self.tree)._from(self.map_source(y))
 
     def _place(self) -> dict[str, Sequence[int]]:
-        shape = self._placement.tensor("root_mean", self._given["root_mean"]).shape
+        shape = self.placement.tensor("root_mean", self.arguments["root_mean"]).shape
         if not shape or shape[-1] < 2:
             raise ValueError(
                 f"root_mean must end in a value for each of two or more states, but has shape {tuple(shape)}."
             )
         self.num_states = int(shape[-1])
-        return self._place_liabilities(self.num_states, "state")
+        return self.place_liabilities(self.num_states, "state")
 
     def _validate(self) -> None:
-        self._evolution.validate()
+        self.evolution.validate()
 
     def _states(self, value: Value) -> Tensor:
-        states = self._tips(value)
+        states = self.tip_values(value)
         if self._validate_args:
             valid = StateOrMissing(self.num_states).check(states)
-            self._require(
+            self.require(
                 valid, states, f"states from 0 to {self.num_states - 1}", " Does root_mean have a value for each?"
             )
         return states
 
-    def _solver(self, states: Tensor) -> UnorderedSolver:
-        return UnorderedSolver(self._evolution, states, self.num_states, self.method, self._validate_args)
+    def solver(self, states: Tensor) -> UnorderedSolver:
+        return UnorderedSolver(self.evolution, states, self.num_states, self.method, self._validate_args)

@@ -96,10 +96,10 @@ class Slices:
         """`root_mean` is `[liabilities, 1]`, and the parameters have no batch. All are on the host."""
         fine = self._fine
         if isinstance(process, BranchRates):
-            regimes = np.arange(self.tree.num_nodes) if process.regimes is None else process._regimes()
+            regimes = np.arange(self.tree.num_nodes) if process.regimes is None else process.regime_indices()
             process = replace(process, regimes=regimes[self._branch])
         lengths = fine.branch_lengths.copy()
-        mean, variance, log_scale = process._drift(fine, torch.from_numpy(lengths), root_mean, **parameters)
+        mean, variance, log_scale = process.drift(fine, torch.from_numpy(lengths), root_mean, **parameters)
         gain = (
             np.ones_like(lengths) if log_scale is None else (log_scale[fine.parents.copy()] - log_scale).exp().numpy()
         )

@@ -159,18 +159,18 @@ class History(Shown):
         """The same as `summary`."""
         return self.summary(states, level)
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         title = (
             f"{counted(self.num_maps, 'stochastic map')}, with 95% intervals. Ages are times before the highest tip."
         )
         return [title, self.summary(), *([self.note] if self.note else [])]
 
-    def _chances_of_reaching(self) -> Floats:
+    def chances_of_reaching(self) -> Floats:
         """`[num_nodes, num_states]` The chance of any change to each state, on the branch above a node."""
         maps, nodes, _, end, _ = self._changes
         return self._chances(maps, nodes * self.num_states + end, (self.tree.num_nodes, self.num_states))
 
-    def _along(self, pieces: int) -> Floats:
+    def probs_along_branches(self, pieces: int) -> Floats:
         """`[num_nodes, pieces, num_states]` Probabilities down each branch, in the trees that have it."""
         counts = np.zeros((self.tree.num_nodes, pieces, self.num_states))
         for part, same in zip(self._parts, self._clades, strict=True):
@@ -211,7 +211,7 @@ class History(Shown):
 class Mapped:
     """An ancestral result from which maps can be drawn."""
 
-    _map_source: Source | None = None
+    map_source: Source | None = None
 
     def history(self, num_maps: int = 1000, *, hidden: bool = False) -> History:
         """Draw stochastic maps. They follow `torch.manual_seed`.
@@ -222,13 +222,13 @@ class Mapped:
             hidden: For a Markov model, map the chain's own states, such as a precursor, in place of those seen.
         """
         check_count("num_maps", num_maps, 1)
-        if self._map_source is None:
+        if self.map_source is None:
             raise ValueError("history is for the ancestors of a discrete trait, as ancestral gives them.")
-        return History(self._map_source.hidden() if hidden else self._map_source, int(num_maps))
+        return History(self.map_source.hidden() if hidden else self.map_source, int(num_maps))
 
     def _from(self, source: Source | None) -> Any:
         """This result, with its source. It may be frozen."""
-        self.__dict__["_map_source"] = source
+        self.__dict__["map_source"] = source
         return self
 
 

@@ -71,7 +71,7 @@ class Pooled(Source):
 
 def pooled(posteriors: Sequence[Any], weights: Floats, tree: Tree) -> Pooled | None:
     """From an ancestral result for each tree. None for a continuous trait."""
-    sources = [getattr(each, "_map_source", None) for each in posteriors]
+    sources = [getattr(each, "map_source", None) for each in posteriors]
     return None if None in sources else Pooled(cast(list[Source], sources), weights, tree)
 
 

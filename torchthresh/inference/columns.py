@@ -67,15 +67,15 @@ def column_for(traits: Traits, name: str, models: Models, states: States = None,
     if models:
         continuous = not any(model.discrete for model in models)
     else:
-        continuous = states is None and traits._looks_continuous(name)
+        continuous = states is None and traits.looks_continuous(name)
     if continuous:
         use = "used as noise at the tips" if with_errors else "not used"
-        with traits._about(name):
-            means = traits._means(name, f"The means' errors are {use}.")
+        with traits.about_column(name):
+            means = traits.means(name, f"The means' errors are {use}.")
         errors = torch.from_numpy(means.variances) if with_errors and means.disagree.any() else None
         return Column(torch.from_numpy(means.values), None, True, traits.names_from, errors)
     ordered = not models or any(model.ordered for model in models)
-    weights, names = traits._weights_and_states(name, states, ordered)
+    weights, names = traits.weights_and_states(name, states, ordered)
     ordered = ordered or len(names) < 3
     if models and not all(model.takes_weights for model in models):
         weights = _without_ambiguity(traits, name, weights)
@@ -92,6 +92,6 @@ def _without_ambiguity(traits: Traits, name: str, weights: Tensor) -> Tensor:
     """For all the models alike, so that they can be compared."""
     ambiguous = (weights.sum(1) > 1) & (weights == 0).any(1)
     if tips := [traits.tip_names[tip] for tip in ambiguous.nonzero()[:, 0].tolist()]:
-        with traits._about(name):
+        with traits.about_column(name):
             warn(f"A model cannot use ambiguous tips, so they are taken as missing: {listed(tips)}.", DataWarning)
     return torch.where(ambiguous[:, None], 1.0, weights)

@@ -29,7 +29,7 @@ class AtNodes(Shown):
         self.__dict__.update(_tree=tree, _states=states)
         return self
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         tree, root = self._tree, root_note(getattr(self, "root", None))
         title = f"Ancestors at {counted(tree.num_nodes, 'node')} of a tree of {counted(tree.num_tips, 'tip')}"
         title += f", with the {root}." if root else "."

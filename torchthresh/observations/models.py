@@ -23,30 +23,30 @@ _WHOLE = Domain("whole and at least 0", lambda value: (value >= 0) & (value % 1 
 class Observation(ABC):
     """An observation model only holds its parameters. Its methods are given them as float64 tensors."""
 
-    _domains: ClassVar[dict[str, Domain]] = {}
-    _discrete: ClassVar[bool] = False
-    _described: ClassVar[str] = "finite numbers"
+    domains: ClassVar[dict[str, Domain]] = {}
+    is_discrete: ClassVar[bool] = False
+    described: ClassVar[str] = "finite numbers"
 
-    def _parameters(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._domains}
+    def given_parameters(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.domains}
 
-    def _tensors(self, placement: Placement, tree: Tree) -> dict[str, Tensor]:
+    def as_tensors(self, placement: Placement, tree: Tree) -> dict[str, Tensor]:
         tensors = {}
-        for name, value in self._parameters().items():
+        for name, value in self.given_parameters().items():
             if name == "thresholds":
                 tensors[name] = torch.atleast_1d(placement.tensor(name, value))
             else:
                 tensors[name] = placement.per_tip(name, value, tree)
         return tensors
 
-    def _admits(self, value: Tensor, **parameters: Tensor) -> Tensor:
+    def admits(self, value: Tensor, **parameters: Tensor) -> Tensor:
         return ~value.isinf()
 
     @abstractmethod
-    def _emission(self, value: Tensor, **parameters: Tensor) -> Emission: ...
+    def emission(self, value: Tensor, **parameters: Tensor) -> Emission: ...
 
     @abstractmethod
-    def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
+    def draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
         """Data, given the trait at the tips, and the trait on the scale of a logit."""
 
 
@@ -59,12 +59,12 @@ class GaussianError(Observation):
     """The trait plus normal error of the given `variance`."""
 
     variance: Value
-    _domains: ClassVar[dict[str, Domain]] = {"variance": NONNEGATIVE}
+    domains: ClassVar[dict[str, Domain]] = {"variance": NONNEGATIVE}
 
-    def _emission(self, value: Tensor, **parameters: Tensor) -> Emission:
+    def emission(self, value: Tensor, **parameters: Tensor) -> Emission:
         return Emission.of(*_everywhere(value), value, parameters["variance"])._replace(only_points=True)
 
-    def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
+    def draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
         return x + parameters["variance"].sqrt() * torch.randn_like(x)
 
 
@@ -72,10 +72,10 @@ class GaussianError(Observation):
 class Exact(Observation):
     """The trait itself."""
 
-    def _emission(self, value: Tensor, **parameters: Tensor) -> Emission:
+    def emission(self, value: Tensor, **parameters: Tensor) -> Emission:
         return Emission.of(*_everywhere(value), value, value.new_zeros(()))._replace(only_points=True)
 
-    def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
+    def draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
         return x
 
 
@@ -86,18 +86,18 @@ class Thresholded(Observation):
     thresholds: Value = (0.0,)
     offset: Value = 0.0
     tip_variance: Value = 0.0
-    _domains: ClassVar[dict[str, Domain]] = {"thresholds": INCREASING, "offset": REAL, "tip_variance": NONNEGATIVE}
-    _discrete: ClassVar[bool] = True
-    _described: ClassVar[str] = "states from 0 to the number of thresholds"
+    domains: ClassVar[dict[str, Domain]] = {"thresholds": INCREASING, "offset": REAL, "tip_variance": NONNEGATIVE}
+    is_discrete: ClassVar[bool] = True
+    described: ClassVar[str] = "states from 0 to the number of thresholds"
 
-    def _admits(self, value: Tensor, **parameters: Tensor) -> Tensor:
+    def admits(self, value: Tensor, **parameters: Tensor) -> Tensor:
         return StateOrMissing(parameters["thresholds"].shape[-1] + 1).check(value)
 
-    def _emission(self, value: Tensor, **parameters: Tensor) -> Emission:
+    def emission(self, value: Tensor, **parameters: Tensor) -> Emission:
         lower, upper, _ = intervals(Evidence(value, value), parameters["thresholds"], parameters["offset"], None)
         return Emission.of(lower, upper, None, parameters["tip_variance"])
 
-    def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
+    def draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
         return states_of(
             x + parameters["offset"] + parameters["tip_variance"].sqrt() * torch.randn_like(x), parameters["thresholds"]
         )
@@ -110,22 +110,22 @@ class Censored(Observation):
     lower: Value = -torch.inf
     upper: Value = torch.inf
     variance: Value = 0.0
-    _domains: ClassVar[dict[str, Domain]] = {"lower": _NUMBER, "upper": _NUMBER, "variance": NONNEGATIVE}
-    _described: ClassVar[str] = "finite numbers from lower to upper"
+    domains: ClassVar[dict[str, Domain]] = {"lower": _NUMBER, "upper": _NUMBER, "variance": NONNEGATIVE}
+    described: ClassVar[str] = "finite numbers from lower to upper"
 
-    def _admits(self, value: Tensor, **parameters: Tensor) -> Tensor:
+    def admits(self, value: Tensor, **parameters: Tensor) -> Tensor:
         return ~(
             value.isinf() | self._at(value, parameters["lower"], 1)[1] | self._at(value, parameters["upper"], -1)[1]
         )
 
-    def _emission(self, value: Tensor, **parameters: Tensor) -> Emission:
+    def emission(self, value: Tensor, **parameters: Tensor) -> Emission:
         low = self._at(value, parameters["lower"], 1)[0]
         high = self._at(value, parameters["upper"], -1)[0]
         lower = torch.where(high, parameters["upper"], -torch.inf)
         upper = torch.where(low, parameters["lower"], torch.inf)
         return Emission.of(lower, upper, torch.where(low | high, torch.nan, value), parameters["variance"])
 
-    def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
+    def draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
         return (x + parameters["variance"].sqrt() * torch.randn_like(x)).clamp(parameters["lower"], parameters["upper"])
 
     @staticmethod
@@ -144,17 +144,17 @@ class BinomialCounts(Observation):
     """
 
     total_count: Value
-    _domains: ClassVar[dict[str, Domain]] = {"total_count": _WHOLE}
-    _discrete: ClassVar[bool] = True
-    _described: ClassVar[str] = "whole numbers from 0 to total_count"
+    domains: ClassVar[dict[str, Domain]] = {"total_count": _WHOLE}
+    is_discrete: ClassVar[bool] = True
+    described: ClassVar[str] = "whole numbers from 0 to total_count"
 
-    def _admits(self, value: Tensor, **parameters: Tensor) -> Tensor:
+    def admits(self, value: Tensor, **parameters: Tensor) -> Tensor:
         return value.isnan() | ((value >= 0) & (value <= parameters["total_count"]) & (value % 1 == 0))
 
-    def _emission(self, value: Tensor, **parameters: Tensor) -> Emission:
+    def emission(self, value: Tensor, **parameters: Tensor) -> Emission:
         successes, failures = torch.broadcast_tensors(value, parameters["total_count"] - value)
         counts = Counts(successes.nan_to_num(0.0).clamp(min=0), failures.nan_to_num(0.0).clamp(min=0))
         return Emission.of(*_everywhere(successes), None, value.new_zeros(()), counts)
 
-    def _draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
+    def draw(self, x: Tensor, logit: Tensor, **parameters: Tensor) -> Tensor:
         return torch.binomial(parameters["total_count"].expand_as(x).contiguous(), torch.sigmoid(logit))

@@ -39,7 +39,7 @@ def plot_history(
     """
     tree, labels = history.tree, state_names(states, history.num_states)
     palette = state_colors(labels, colors)
-    shades = blended(history._along(PIECES), labels, palette)
+    shades = blended(history.probs_along_branches(PIECES), labels, palette)
     canvas = Canvas(tree, ax, names, layout, axis, clades, strip=y is not None)
     canvas.draw_branches(shades.colors)
     handles: list[Any] = (
@@ -47,7 +47,7 @@ def plot_history(
     )
     if guides and (canvas.named or y is not None):
         canvas.draw_guides()
-    chances = history._chances_of_reaching()
+    chances = history.chances_of_reaching()
     width = float(np.clip(6 * canvas.pitch, 4, 9))
     nodes, reached = np.nonzero(chances >= _LEAST_CHANCE)
     # The dots of one branch are spread along it.

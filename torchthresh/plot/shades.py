@@ -39,7 +39,7 @@ def shades_of(tree: Tree, posterior: Any, rule: str, names: Sequence[str], palet
     if rule == "along":
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(0)
-            return blended(posterior.history(_MAPS)._along(PIECES), names, palette)
+            return blended(posterior.history(_MAPS).probs_along_branches(PIECES), names, palette)
     if rule == "hidden":
         return _by_likeliest(*own_states(tree, posterior, names, palette))
     if rule == "probability":

@@ -21,23 +21,23 @@ from torchthresh.tree import Tree
 class Process:
     """A process only holds its parameters as they were given. The distribution that uses it checks them."""
 
-    _domains: ClassVar[dict[str, Domain]] = {}
-    _vectors: ClassVar[tuple[str, ...]] = ()
+    domains: ClassVar[dict[str, Domain]] = {}
+    vectors: ClassVar[tuple[str, ...]] = ()
 
-    def _parameters(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._domains}
+    def given_parameters(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.domains}
 
-    def _replace(self, **parameters: Any) -> Self:
+    def with_parameters(self, **parameters: Any) -> Self:
         return replace(self, **parameters)
 
-    def _tensors(self, placement: Placement) -> dict[str, Tensor]:
-        tensors = {name: placement.tensor(name, value) for name, value in self._parameters().items()}
+    def as_tensors(self, placement: Placement) -> dict[str, Tensor]:
+        tensors = {name: placement.tensor(name, value) for name, value in self.given_parameters().items()}
         return {
-            name: torch.atleast_1d(value) if name in self._vectors else value[..., None]
+            name: torch.atleast_1d(value) if name in self.vectors else value[..., None]
             for name, value in tensors.items()
         }
 
-    def _check_shapes(self, tree: Tree, **parameters: Tensor) -> None:
+    def check_shapes(self, tree: Tree, **parameters: Tensor) -> None:
         """Raise if a vector has the wrong length."""
 
 
@@ -60,7 +60,7 @@ class GaussianProcess(Process, ABC):
     """A process that is Brownian motion on some clock and scale."""
 
     @abstractmethod
-    def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
+    def drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
         """`lengths` ends in `num_nodes`."""
 
 
@@ -68,33 +68,33 @@ class GaussianProcess(Process, ABC):
 class LevyProcess(Process, ABC):
     """Brownian motion of some `rate`, which may be 0, plus independent jumps. The methods describe the jumps."""
 
-    def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
+    def drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
         return Drift(root_mean, parameters["rate"] * lengths)
 
     @abstractmethod
-    def _cumulant(self, s: Tensor, **parameters: Tensor) -> Tensor:
+    def cumulant(self, s: Tensor, **parameters: Tensor) -> Tensor:
         """`log E exp(s J)` for the jumps `J` in unit time. At imaginary `s` this is the characteristic exponent.
 
         At a real `s` for which it does not exist, it must be infinite or NaN.
         """
 
     @abstractmethod
-    def _log_intensity(self, size: Tensor, **parameters: Tensor) -> Tensor:
+    def log_intensity(self, size: Tensor, **parameters: Tensor) -> Tensor:
         """The logarithm of the Lévy density: how often jumps of each size come."""
 
     @abstractmethod
-    def _jump_size(self, **parameters: Tensor) -> Tensor:
+    def typical_jump(self, **parameters: Tensor) -> Tensor:
         """The scale on which that density changes."""
 
     @abstractmethod
-    def _draw(self, lengths: Tensor, **parameters: Tensor) -> Tensor:
+    def draw(self, lengths: Tensor, **parameters: Tensor) -> Tensor:
         """The sum of the jumps on each branch. `lengths` has the full shape."""
 
     @abstractmethod
-    def _increment(self, duration: float, variance: float, **parameters: float) -> Increment:
+    def increment(self, duration: float, variance: float, **parameters: float) -> Increment:
         """The change along one branch, whose Brownian part has this variance."""
 
-    _infinitely_many: ClassVar[bool] = False
+    infinitely_many_jumps: ClassVar[bool] = False
     """Whether every branch has endless small jumps, rather than a chance of none."""
 
 
@@ -103,9 +103,9 @@ class TransitionProcess(Process, ABC):
     """A process known by its transition density."""
 
     @abstractmethod
-    def _transition(self, x: Tensor, t: Tensor, **parameters: Tensor) -> Distribution:
+    def transition(self, x: Tensor, t: Tensor, **parameters: Tensor) -> Distribution:
         """The distribution after a time `t` above 0, from `x`. Here the parameters broadcast with `x` as they are."""
 
-    def _root(self, **parameters: Tensor) -> Distribution | None:
+    def default_root(self, **parameters: Tensor) -> Distribution | None:
         """The root's distribution, if the process has a natural one."""
         return None

@@ -28,9 +28,9 @@ class Brownian(GaussianProcess):
     """
 
     rate: Value = 1.0
-    _domains: ClassVar[dict[str, Domain]] = {"rate": POSITIVE}
+    domains: ClassVar[dict[str, Domain]] = {"rate": POSITIVE}
 
-    def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
+    def drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
         return Drift(root_mean, parameters["rate"] * lengths)
 
 
@@ -49,9 +49,9 @@ class OrnsteinUhlenbeck(GaussianProcess):
     alpha: Value
     optimum: Value = 0.0
     rate: Value = 1.0
-    _domains: ClassVar[dict[str, Domain]] = {"alpha": NONNEGATIVE, "optimum": REAL, "rate": POSITIVE}
+    domains: ClassVar[dict[str, Domain]] = {"alpha": NONNEGATIVE, "optimum": REAL, "rate": POSITIVE}
 
-    def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
+    def drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
         pull, optimum = parameters["alpha"] * lengths, parameters["optimum"]
         log_scale = path_sums(tree, pull.clamp(max=_FORGOTTEN))
         mean = root_mean * torch.exp(-log_scale) - optimum * torch.expm1(-log_scale)
@@ -69,9 +69,9 @@ class EarlyBurst(GaussianProcess):
 
     beta: Value
     rate: Value = 1.0
-    _domains: ClassVar[dict[str, Domain]] = {"beta": REAL, "rate": POSITIVE}
+    domains: ClassVar[dict[str, Domain]] = {"beta": REAL, "rate": POSITIVE}
 
-    def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
+    def drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
         beta, start = parameters["beta"], path_sums(tree, lengths) - lengths
         return Drift(root_mean, parameters["rate"] * torch.exp(beta * start) * lengths * mean_growth(beta * lengths))
 
@@ -87,9 +87,9 @@ class PagelLambda(GaussianProcess):
 
     lam: Value
     rate: Value = 1.0
-    _domains: ClassVar[dict[str, Domain]] = {"lam": SHARE, "rate": POSITIVE}
+    domains: ClassVar[dict[str, Domain]] = {"lam": SHARE, "rate": POSITIVE}
 
-    def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
+    def drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
         depths = torch.nn.functional.pad(
             path_sums(tree, lengths)[..., : tree.num_tips], (0, tree.num_nodes - tree.num_tips)
         )
@@ -107,14 +107,14 @@ class BranchRates(GaussianProcess):
 
     rates: Value
     regimes: Value | None = None
-    _domains: ClassVar[dict[str, Domain]] = {"rates": NONNEGATIVE}
-    _vectors: ClassVar[tuple[str, ...]] = ("rates",)
+    domains: ClassVar[dict[str, Domain]] = {"rates": NONNEGATIVE}
+    vectors: ClassVar[tuple[str, ...]] = ("rates",)
 
-    def _check_shapes(self, tree: Tree, **parameters: Tensor) -> None:
+    def check_shapes(self, tree: Tree, **parameters: Tensor) -> None:
         if self.regimes is None:
             ending_in("rates", parameters["rates"], (tree.num_nodes,), "one a node")
             return
-        regimes, count = self._regimes(), parameters["rates"].shape[-1]
+        regimes, count = self.regime_indices(), parameters["rates"].shape[-1]
         if (
             regimes.shape != (tree.num_nodes,)
             or regimes.dtype.kind not in "iu"
@@ -124,13 +124,13 @@ class BranchRates(GaussianProcess):
                 f"regimes must hold an index into the {count} rates for each of the {tree.num_nodes} nodes."
             )
 
-    def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
+    def drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
         rates = parameters["rates"]
         if self.regimes is not None:
-            rates = rates.index_select(-1, torch.tensor(self._regimes(), dtype=torch.int64, device=rates.device))
+            rates = rates.index_select(-1, torch.tensor(self.regime_indices(), dtype=torch.int64, device=rates.device))
         return Drift(root_mean, rates * lengths)
 
-    def _regimes(self) -> np.ndarray:
+    def regime_indices(self) -> np.ndarray:
         return np.asarray(self.regimes.cpu() if isinstance(self.regimes, Tensor) else self.regimes)
 
 
@@ -147,15 +147,15 @@ class RateCurve(GaussianProcess):
     times: Value
     rates: Value
     ages: bool = False
-    _domains: ClassVar[dict[str, Domain]] = {"times": INCREASING, "rates": NONNEGATIVE}
-    _vectors: ClassVar[tuple[str, ...]] = ("times", "rates")
+    domains: ClassVar[dict[str, Domain]] = {"times": INCREASING, "rates": NONNEGATIVE}
+    vectors: ClassVar[tuple[str, ...]] = ("times", "rates")
 
-    def _check_shapes(self, tree: Tree, **parameters: Tensor) -> None:
+    def check_shapes(self, tree: Tree, **parameters: Tensor) -> None:
         if parameters["times"].shape[-1] < 2:
             raise ValueError("times must hold at least two points. For one rate, use Brownian.")
         ending_in("rates", parameters["rates"], (parameters["times"].shape[-1],), "one for each of times")
 
-    def _drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
+    def drift(self, tree: Tree, lengths: Tensor, root_mean: Tensor, **parameters: Tensor) -> Drift:
         end = path_sums(tree, lengths)
         start = end.amax(-1, keepdim=True) - end if self.ages else end - lengths
         batch = batch_of(start, parameters["times"], parameters["rates"])

@@ -25,22 +25,22 @@ class GaussianJumps(LevyProcess):
     jump_rate: Value
     jump_sd: Value
     rate: Value = 1.0
-    _domains: ClassVar[dict[str, Domain]] = {"jump_rate": NONNEGATIVE, "jump_sd": NONNEGATIVE, "rate": NONNEGATIVE}
+    domains: ClassVar[dict[str, Domain]] = {"jump_rate": NONNEGATIVE, "jump_sd": NONNEGATIVE, "rate": NONNEGATIVE}
 
-    def _cumulant(self, s: Tensor, **parameters: Tensor) -> Tensor:
+    def cumulant(self, s: Tensor, **parameters: Tensor) -> Tensor:
         return parameters["jump_rate"] * torch.expm1((s * parameters["jump_sd"]) ** 2 / 2)
 
-    def _log_intensity(self, size: Tensor, **parameters: Tensor) -> Tensor:
+    def log_intensity(self, size: Tensor, **parameters: Tensor) -> Tensor:
         sd = parameters["jump_sd"]
         return _log(parameters["jump_rate"]) - _log(sd * math.sqrt(2 * math.pi)) - (size / sd) ** 2 / 2
 
-    def _jump_size(self, **parameters: Tensor) -> Tensor:
+    def typical_jump(self, **parameters: Tensor) -> Tensor:
         return parameters["jump_sd"]
 
-    def _increment(self, duration: float, variance: float, **parameters: float) -> Increment:
+    def increment(self, duration: float, variance: float, **parameters: float) -> Increment:
         return normal_jumps(parameters["jump_rate"] * duration, parameters["jump_sd"] ** 2, variance)
 
-    def _draw(self, lengths: Tensor, **parameters: Tensor) -> Tensor:
+    def draw(self, lengths: Tensor, **parameters: Tensor) -> Tensor:
         return (
             parameters["jump_sd"] * torch.poisson(parameters["jump_rate"] * lengths).sqrt() * torch.randn_like(lengths)
         )
@@ -63,7 +63,7 @@ class ExponentialJumps(LevyProcess):
     down_rate: Value
     down_mean: Value
     rate: Value = 1.0
-    _domains: ClassVar[dict[str, Domain]] = {
+    domains: ClassVar[dict[str, Domain]] = {
         "up_rate": NONNEGATIVE,
         "up_mean": POSITIVE,
         "down_rate": NONNEGATIVE,
@@ -71,21 +71,21 @@ class ExponentialJumps(LevyProcess):
         "rate": NONNEGATIVE,
     }
 
-    def _cumulant(self, s: Tensor, **parameters: Tensor) -> Tensor:
+    def cumulant(self, s: Tensor, **parameters: Tensor) -> Tensor:
         up, down = s * parameters["up_mean"], -s * parameters["down_mean"]
         value = parameters["up_rate"] * up / (1 - up) + parameters["down_rate"] * down / (1 - down)
         return value if s.is_complex() else torch.where((up < 1) & (down < 1), value, torch.inf)
 
-    def _log_intensity(self, size: Tensor, **parameters: Tensor) -> Tensor:
+    def log_intensity(self, size: Tensor, **parameters: Tensor) -> Tensor:
         rate, mean = (
             torch.where(size > 0, parameters[f"up_{name}"], parameters[f"down_{name}"]) for name in ("rate", "mean")
         )
         return _log(rate / mean) - size.abs() / mean
 
-    def _jump_size(self, **parameters: Tensor) -> Tensor:
+    def typical_jump(self, **parameters: Tensor) -> Tensor:
         return torch.minimum(parameters["up_mean"], parameters["down_mean"])
 
-    def _increment(self, duration: float, variance: float, **parameters: float) -> Increment:
+    def increment(self, duration: float, variance: float, **parameters: float) -> Increment:
         parts = [
             exponential_jumps(sign, parameters[f"{way}_rate"] * duration, parameters[f"{way}_mean"])
             for way, sign in (("up", 1.0), ("down", -1.0))
@@ -93,7 +93,7 @@ class ExponentialJumps(LevyProcess):
         ]
         return Increment(None, tuple(parts))
 
-    def _draw(self, lengths: Tensor, **parameters: Tensor) -> Tensor:
+    def draw(self, lengths: Tensor, **parameters: Tensor) -> Tensor:
         up, down = (
             parameters[f"{way}_mean"] * _gamma(torch.poisson(parameters[f"{way}_rate"] * lengths))
             for way in ("up", "down")
@@ -114,24 +114,24 @@ class VarianceGamma(LevyProcess):
     jump_variance: Value
     kappa: Value
     rate: Value = 1.0
-    _domains: ClassVar[dict[str, Domain]] = {"jump_variance": NONNEGATIVE, "kappa": POSITIVE, "rate": NONNEGATIVE}
-    _infinitely_many: ClassVar[bool] = True
+    domains: ClassVar[dict[str, Domain]] = {"jump_variance": NONNEGATIVE, "kappa": POSITIVE, "rate": NONNEGATIVE}
+    infinitely_many_jumps: ClassVar[bool] = True
 
-    def _cumulant(self, s: Tensor, **parameters: Tensor) -> Tensor:
+    def cumulant(self, s: Tensor, **parameters: Tensor) -> Tensor:
         return -torch.log1p(-parameters["jump_variance"] * parameters["kappa"] * s**2 / 2) / parameters["kappa"]
 
-    def _log_intensity(self, size: Tensor, **parameters: Tensor) -> Tensor:
-        return -_log(parameters["kappa"] * size.abs()) - size.abs() / self._jump_size(**parameters)
+    def log_intensity(self, size: Tensor, **parameters: Tensor) -> Tensor:
+        return -_log(parameters["kappa"] * size.abs()) - size.abs() / self.typical_jump(**parameters)
 
-    def _jump_size(self, **parameters: Tensor) -> Tensor:
+    def typical_jump(self, **parameters: Tensor) -> Tensor:
         return (parameters["jump_variance"] * parameters["kappa"] / 2).sqrt()
 
-    def _increment(self, duration: float, variance: float, **parameters: float) -> Increment:
+    def increment(self, duration: float, variance: float, **parameters: float) -> Increment:
         """The jumps up and the jumps down are independent gamma variables."""
         shape, scale = duration / parameters["kappa"], math.sqrt(parameters["jump_variance"] * parameters["kappa"] / 2)
         return Increment(None, tuple(gamma_jumps(sign, shape, scale) for sign in (1.0, -1.0) if scale > 0))
 
-    def _draw(self, lengths: Tensor, **parameters: Tensor) -> Tensor:
+    def draw(self, lengths: Tensor, **parameters: Tensor) -> Tensor:
         clock = parameters["kappa"] * _gamma(lengths / parameters["kappa"])
         return (parameters["jump_variance"] * clock).sqrt() * torch.randn_like(lengths)
 

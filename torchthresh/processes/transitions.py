@@ -24,14 +24,14 @@ class CoxIngersollRoss(TransitionProcess):
     alpha: Value
     optimum: Value
     rate: Value = 1.0
-    _domains: ClassVar[dict[str, Domain]] = {"alpha": POSITIVE, "optimum": POSITIVE, "rate": POSITIVE}
+    domains: ClassVar[dict[str, Domain]] = {"alpha": POSITIVE, "optimum": POSITIVE, "rate": POSITIVE}
 
-    def _transition(self, x: Tensor, t: Tensor, **parameters: Tensor) -> Distribution:
+    def transition(self, x: Tensor, t: Tensor, **parameters: Tensor) -> Distribution:
         alpha, inverse_scale = parameters["alpha"], 2 * parameters["alpha"] / parameters["rate"]
         sharpness = inverse_scale / -torch.expm1(-alpha * t)
         return NoncentralGamma(inverse_scale * parameters["optimum"], sharpness * x * torch.exp(-alpha * t), sharpness)
 
-    def _root(self, **parameters: Tensor) -> Distribution:
+    def default_root(self, **parameters: Tensor) -> Distribution:
         inverse_scale = 2 * parameters["alpha"] / parameters["rate"]
         return Gamma(inverse_scale * parameters["optimum"], inverse_scale, validate_args=False)
 
@@ -44,17 +44,17 @@ class BetaDrift(TransitionProcess):
     """
 
     rate: Value = 1.0
-    _domains: ClassVar[dict[str, Domain]] = {"rate": POSITIVE}
+    domains: ClassVar[dict[str, Domain]] = {"rate": POSITIVE}
 
-    def _transition(self, x: Tensor, t: Tensor, **parameters: Tensor) -> Distribution:
-        return self._from_logit(x.logit(), t, **parameters)
+    def transition(self, x: Tensor, t: Tensor, **parameters: Tensor) -> Distribution:
+        return self.transition_from_logit(x.logit(), t, **parameters)
 
-    def _from_logit(self, logit: Tensor, t: Tensor, **parameters: Tensor) -> Distribution:
+    def transition_from_logit(self, logit: Tensor, t: Tensor, **parameters: Tensor) -> Distribution:
         """The same from a logit, which can tell a frequency from 1 long after it has rounded to it."""
         drift = (parameters["rate"] * t).clamp(1e-250, 1e250)
         return LogitBeta(logit, -drift - (-torch.expm1(-drift)).log())
 
-    def _root(self, **parameters: Tensor) -> Distribution:
+    def default_root(self, **parameters: Tensor) -> Distribution:
         one = parameters["rate"].new_ones(())
         return Beta(one, one, validate_args=False)
 
@@ -82,13 +82,13 @@ class Transition(TransitionProcess):
             raise ValueError(f"function must take x and t, and return a distribution, but it is {function!r:.60}.")
         self.__dict__.update(function=function, parameters=parameters)
 
-    def _parameters(self) -> dict[str, Any]:
+    def given_parameters(self) -> dict[str, Any]:
         return dict(self.parameters)
 
-    def _replace(self, **parameters: Any) -> Self:
+    def with_parameters(self, **parameters: Any) -> Self:
         return type(self)(self.function, **self.parameters | parameters)
 
-    def _transition(self, x: Tensor, t: Tensor, **parameters: Tensor) -> Distribution:
+    def transition(self, x: Tensor, t: Tensor, **parameters: Tensor) -> Distribution:
         return self.function(x, t, **parameters)
 
     def __repr__(self) -> str:

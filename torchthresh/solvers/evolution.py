@@ -50,8 +50,8 @@ class Evolution:
         branch_lengths: Any = None,
     ) -> None:
         self.tree, self.process, self.root = tree, process, root
-        self.parameters = process._tensors(placement)
-        process._check_shapes(tree, **self.parameters)
+        self.parameters = process.as_tensors(placement)
+        process.check_shapes(tree, **self.parameters)
         if isinstance(root, Normal):
             root_mean, root_variance = root.loc, root.scale**2
         elif isinstance(root, Tensor):
@@ -69,7 +69,7 @@ class Evolution:
         return self.root is None or isinstance(self.root, Tensor | Normal)
 
     def validate(self) -> None:
-        domains = {"root_mean": REAL, "offset": REAL, **self.process._domains}
+        domains = {"root_mean": REAL, "offset": REAL, **self.process.domains}
         for name, value in self.named().items():
             domains.get(name, NONNEGATIVE).check(name, value)
 
@@ -93,7 +93,7 @@ class Evolution:
         steps = safe_sqrt(variance) * variance.new_empty((*shape, self.tree.num_nodes)).normal_()
         if isinstance(self.process, LevyProcess):
             lengths = self.branch_lengths.detach().expand(steps.shape)
-            steps = steps + self.process._draw(
+            steps = steps + self.process.draw(
                 lengths, **{name: value.detach() for name, value in self.parameters.items()}
             )
         nodes = mean + path_sums(self.tree, steps, log_scale)
@@ -107,13 +107,13 @@ class Evolution:
         for level in levels(self.tree):
             here, above = (torch.from_numpy(index).to(nodes.device) for index in (level, self.tree.parents[level]))
             x, t = torch.broadcast_tensors(nodes[..., above], self.branch_lengths[..., here])
-            transition = self.process._transition(x, torch.where(t > 0, t, 1.0), **self.parameters)
+            transition = self.process.transition(x, torch.where(t > 0, t, 1.0), **self.parameters)
             nodes[..., here] = torch.where(t > 0, transition.sample(), x)
         return nodes, Coordinates.for_support(transition.support, 0.0, 1.0)
 
     def drift(self) -> Drift:
         assert isinstance(self.process, GaussianProcess | LevyProcess)
-        drift = self.process._drift(self.tree, self.branch_lengths, self.root_mean, **self.parameters)
+        drift = self.process.drift(self.tree, self.branch_lengths, self.root_mean, **self.parameters)
         stem = torch.nn.functional.pad(self.root_variance, (self.tree.num_nodes - 1, 0))
         return drift._replace(variance=drift.variance + stem)
 

@@ -64,10 +64,10 @@ class JumpSolver(MeshSolver):
             part.root,
             tolerance,
             part.lengths,
-            partial(part.process._log_intensity, **part.parameters),
+            partial(part.process.log_intensity, **part.parameters),
             part.size,
             part.spread,
-            part.process._infinitely_many,
+            part.process.infinitely_many_jumps,
             posterior,
         )
 
@@ -89,7 +89,7 @@ class JumpSolver(MeshSolver):
             return None
         start = float(coordinates.inward(pick(self.root, 0)).detach().abs())
         reach = min(np.abs(marks).max(initial=start) + 6.0 * (1 + attempt), 100.0)
-        endless = part.process._infinitely_many
+        endless = part.process.infinitely_many_jumps
         return LeapPruning(
             self.tree.parents,
             part.lengths,
@@ -112,12 +112,12 @@ class JumpSolver(MeshSolver):
         assert isinstance(process, LevyProcess)
         parameters = {name: pick(value, 1)[0] for name, value in self.evolution.parameters.items()}
         with torch.no_grad():
-            size = process._jump_size(**parameters).detach()
+            size = process.typical_jump(**parameters).detach()
             # The cumulant must exist here, however unlike the sizes of the jumps up and down are.
             small = 1e-3 / torch.stack([size, parameters.get("up_mean", size), parameters.get("down_mean", size)]).max()
-            curvature = sum(process._cumulant(side * small, **parameters) for side in (-1, 1)) / small**2
+            curvature = sum(process.cumulant(side * small, **parameters) for side in (-1, 1)) / small**2
             spread = (variance + size**2 + curvature * path_sums(self.tree, lengths).max()).sqrt()
-        valid = all(process._domains[name].holds(value) for name, value in parameters.items())
+        valid = all(process.domains[name].holds(value) for name, value in parameters.items())
         if not (valid and spread.isfinite() and size > 0 and curvature >= 0):
             return None
         start = pick(self.root, 0)

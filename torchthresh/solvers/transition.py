@@ -45,7 +45,7 @@ class TransitionSolver(MeshSolver):
     def __init__(self, evolution: Evolution, emission: Emission, tolerance: float) -> None:
         assert evolution.root is not None
         if isinstance(evolution.process, TransitionProcess):
-            self.transition = evolution.process._transition
+            self.transition = evolution.process.transition
             lengths, self.kernel = evolution.branch_lengths, evolution.parameters
         else:
             self.transition = _normal_step
@@ -159,7 +159,7 @@ class TransitionSolver(MeshSolver):
             found = {name: value[0] if len(value) == 1 else value[nodes] for name, value in part.kernel.items()}
             z, lengths = torch.broadcast_tensors(z, part.lengths[nodes])
             if self._drift is not None:
-                return self._drift._from_logit(z, lengths, **found)
+                return self._drift.transition_from_logit(z, lengths, **found)
             return self.transition(part.coordinates.outward(z), lengths, **found)
 
         return transitions
@@ -173,8 +173,8 @@ def _valid(evolution: Evolution) -> Tensor:
         NONNEGATIVE.holds(lengths).all(-1).expand(broadcast({name: each.shape[:-1] for name, each in named.items()}))
     )
     for name, value in evolution.parameters.items():
-        if name not in process._vectors:
-            valid = valid & process._domains.get(name, REAL).holds(value).all(-1)
+        if name not in process.vectors:
+            valid = valid & process.domains.get(name, REAL).holds(value).all(-1)
     return valid
 
 
@@ -182,7 +182,7 @@ def _normal_kernel(evolution: Evolution) -> tuple[Tensor, dict[str, Tensor]]:
     """A Gaussian process as the arguments of `_normal_step`: each branch's variance, and its gain and trend."""
     assert isinstance(evolution.process, GaussianProcess)
     tree, lengths = evolution.tree, evolution.branch_lengths
-    drift = evolution.process._drift(tree, lengths, lengths.new_zeros(1), **evolution.parameters)
+    drift = evolution.process.drift(tree, lengths, lengths.new_zeros(1), **evolution.parameters)
     zeros = torch.zeros_like(drift.variance)
     mean = zeros + drift.mean
     gain = gains(tree, zeros if drift.log_scale is None else zeros + drift.log_scale)

@@ -53,20 +53,20 @@ class Tree:
         trees = [each for each in newick.statements(text) if newick.without_comments(each).strip()]
         if len(trees) != 1:
             raise ValueError(f"text holds {len(trees)} trees, not one. Use read_trees for a file of several.")
-        return cls._from_parsed(newick.parse(trees[0]))
+        return cls.from_parsed(newick.parse(trees[0]))
 
     @classmethod
     def from_dendropy(cls, tree: Any) -> "Tree":
         """Convert a `dendropy.Tree`."""
-        return cls._from_parsed(convert.from_dendropy(tree))
+        return cls.from_parsed(convert.from_dendropy(tree))
 
     @classmethod
     def from_biopython(cls, tree: Any) -> "Tree":
         """Convert a `Bio.Phylo` tree or clade."""
-        return cls._from_parsed(convert.from_biopython(tree))
+        return cls.from_parsed(convert.from_biopython(tree))
 
     @classmethod
-    def _from_parsed(cls, tree: convert.Parsed) -> "Tree":
+    def from_parsed(cls, tree: convert.Parsed) -> "Tree":
         if unnamed := tree.names.count(""):
             raise ValueError(
                 f"The tree has {counted(unnamed, 'tip')} with no name. Traits are matched to tips by name."

@@ -19,10 +19,10 @@ def wanted_values(arguments: Fit | Regress, inputs: Inputs) -> dict[str, list[st
     wanted: dict[str, list[str]] = {}
     for text in arguments.predict or ():
         name, _, values = text.rpartition("=")
-        if not (name and values.strip()) or inputs.table._name(name.strip()) not in inputs.covariate_names:
+        if not (name and values.strip()) or inputs.table.column_named(name.strip()) not in inputs.covariate_names:
             example = inputs.covariate_names[0]
             raise ValueError(f"--predict takes a covariate and its values, as {example}=1,2, not {text!r}.")
-        wanted.setdefault(inputs.table._name(name.strip()), []).extend(map(str.strip, values.split(",")))
+        wanted.setdefault(inputs.table.column_named(name.strip()), []).extend(map(str.strip, values.split(",")))
     return wanted
 
 

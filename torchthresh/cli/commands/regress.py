@@ -34,7 +34,7 @@ def run(arguments: Regress) -> None:
     table = posterior.summary().rename_axis("parameter").reset_index()
     if not arguments.json:
         show()
-        show_blocks(posterior._blocks())
+        show_blocks(posterior.blocks())
     facts = {field: getattr(posterior, field) for field in ("priors", "method", "divergences", "pareto_k")}
     facts["sites"] = records(posterior.to_pandas().loc[list(posterior.priors)].reset_index())
     facts |= {"num_trees": len(inputs.trees)} | predictions(arguments, posterior, wanted, column)

@@ -58,7 +58,7 @@ def _candidates(arguments: Scan, inputs: Inputs) -> Traits:
             return inputs.read_table(arguments.matrix, arguments.matrix_species, arguments.matrix_sheet)
         except ValueError as error:
             raise ValueError(re.sub(r"(Give|Leave out) (species|sheet)", r"\1 --matrix-\2", str(error))) from error
-    return inputs.table._without([inputs.trait_names[0], *inputs.covariate_names])
+    return inputs.table.without_columns([inputs.trait_names[0], *inputs.covariate_names])
 
 
 def _show(table: "pd.DataFrame", candidates: Traits) -> None:

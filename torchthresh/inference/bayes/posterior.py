@@ -104,7 +104,7 @@ class RegressionPosterior(Predicting, Shown):
         """With each tip's leave-one-out log probability as the pointwise log-likelihood."""
         return to_arviz(self.samples, self.distribution(), self.model._data.y)
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         how = f"NUTS, with {counted(self.divergences, 'divergence')}"
         if self.method != "nuts":
             how = f"importance sampling, with Pareto k {self.pareto_k:.2f}"

@@ -64,7 +64,7 @@ def averaged(posterior: Any) -> AveragedAncestors:
         variance = by_draw(posterior.variance).mean(0) + means.var(0, correction=0)
     if hasattr(posterior, "state_probs"):
         probs = by_draw(posterior.state_probs).mean(0)
-    return AveragedAncestors(mean, variance, probs)._on(posterior._tree)._from(getattr(posterior, "_map_source", None))
+    return AveragedAncestors(mean, variance, probs)._on(posterior._tree)._from(getattr(posterior, "map_source", None))
 
 
 def to_arviz(samples: Mapping[str, Tensor], distribution: Any, y: Any, name: str = "y") -> Any:

@@ -94,7 +94,7 @@ class CostlyFamily(Family):
         return (exact, rough._replace(point=point, value=value)) if math.isfinite(value) else (self, rough)
 
     def source(self, values: Values, root: str) -> Source:
-        return self.distribution(with_root(self.data, values, root), False)._map_source(self.states)
+        return self.distribution(with_root(self.data, values, root), False).map_source(self.states)
 
     def posteriors(self, values: Values, root: str) -> JointPosteriors:
         """With the root as `Fit.ancestral` asks. The distribution's own `ancestral` would also find the likelihood,
@@ -103,7 +103,7 @@ class CostlyFamily(Family):
         values = with_root(self.data, values, root)
 
         def within(tolerance: float) -> JointPosteriors:
-            return replace(self, tolerance=tolerance).distribution(values, True)._solver(self.states).posteriors()
+            return replace(self, tolerance=tolerance).distribution(values, True).solver(self.states).posteriors()
 
         try:
             return within(CLOSE)

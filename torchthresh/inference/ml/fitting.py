@@ -224,7 +224,7 @@ def _root_alone(family: Family) -> Optimum | None:
 
 def _solver_at(family: Family, point: np.ndarray) -> Any:
     distribution = family.distribution(family.values(family.data.y.new_tensor(point)), False)
-    return distribution._solver(distribution._evidence(family.data.y, family.data.weighted))
+    return distribution.solver(distribution.evidence(family.data.y, family.data.weighted))
 
 
 def _why_impossible(family: Family) -> str:

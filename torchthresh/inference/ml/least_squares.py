@@ -97,7 +97,7 @@ class _ShapeSearch(Search):
     def solve(self, shapes: Floats) -> list[_Solved]:
         family, tree = self._family, self._family.data.tree
         points = torch.from_numpy(np.pad(shapes, [(0, 0), (0, len(family.parameters) - self._count)]))
-        evolution = family.distribution(family.values(points), False)._evolution
+        evolution = family.distribution(family.values(points), False).evolution
         _, variance, log_scale = evolution.drift()
         variances = variance.expand(len(shapes), -1).numpy().copy()
         variances[:, : tree.num_tips] += evolution.tip_variance.numpy()

@@ -199,8 +199,8 @@ def with_pattern(model: CustomModel, data: Data, rates: Any) -> CustomModel:
 
 def with_plain_root(distribution: PhyloMarkov, data: Data) -> PhyloMarkov:
     """FitzJohn's weights as probabilities, so that it can be sampled. The root's posterior goes as their square."""
-    chain = distribution._chain
+    chain = distribution.chain
     if not (isinstance(chain.root, str) and chain.root == "fitzjohn"):
         return distribution
     weights = data.ancestral(distribution).hidden_probs[-1].sqrt()
-    return PhyloMarkov(data.tree, chain.rates, weights / weights.sum(), observed_as=distribution._seen_as)
+    return PhyloMarkov(data.tree, chain.rates, weights / weights.sum(), observed_as=distribution.seen_as)

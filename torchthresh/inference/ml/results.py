@@ -233,7 +233,7 @@ class Fit(Predicting, Shown):
         tests = boundary_tests(self._family, self._point, self.log_likelihood, num_simulations)
         return pd.DataFrame(tests, columns=Test._fields)
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         table = self.to_pandas().reset_index()
         blocks: list[Block] = [
             f"Model {self.model}, fitted by maximum likelihood to {counted(self.num_observed, 'tip')}.",

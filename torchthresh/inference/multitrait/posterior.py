@@ -184,7 +184,7 @@ class CorrelationPosterior(Shown):
         """The same as `summary`."""
         return self.summary(level)
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         priors = "; ".join(f"{name} ~ {prior}" for name, prior in self.priors.items())
         blocks = [repr(self), f"Priors: {priors}.", *self._pairs("", "Correlations along the tree")]
         if self._problem.model.residual:

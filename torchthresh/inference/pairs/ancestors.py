@@ -58,5 +58,5 @@ class PairAncestors(Mapped, JointAtNodes):
     def _trait(self, which: int) -> TraitAncestors:
         mean, variance = (None if both is None else both[which] for both in (self.mean, self.variance))
         seen_as = np.indices(self.joint_probs.shape[1:])[which].ravel()
-        source = None if self._map_source is None else self._map_source.lumped(seen_as)
+        source = None if self.map_source is None else self.map_source.lumped(seen_as)
         return TraitAncestors(self.joint_probs.sum(2 - which), mean, variance, self.root)._on(self._tree)._from(source)

@@ -44,7 +44,7 @@ class IndependentChains(Independent):
         return super().recipe() | {"root": self.singles[0].root}
 
     def source(self, values: Values, root: str) -> Source:
-        return self.data.ancestral(self.distribution(values, False))._map_source
+        return self.data.ancestral(self.distribution(values, False)).map_source
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,5 +82,5 @@ class Pagel(Markov):
         posterior = super().ancestral(values, root)
         shape = [single.data.num_states for single in self.independent.singles]
         return PairAncestors(posterior.log_likelihood, posterior.state_probs.unflatten(1, shape))._from(
-            posterior._map_source
+            posterior.map_source
         )

@@ -52,7 +52,7 @@ class IndependentLiabilities(Independent):
         if any(single.data.weighted for single in self.singles):
             return None
         states = torch.stack([single.data.y for single in self.singles])
-        return self.distribution(with_root(self.data, values, root), False)._map_source(states)
+        return self.distribution(with_root(self.data, values, root), False).map_source(states)
 
     def grouped(self, flat: dict[str, float]) -> dict[str, Any]:
         each = [single.grouped(self.own(which, flat)) for which, single in enumerate(self.singles)]

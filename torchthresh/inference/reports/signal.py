@@ -47,7 +47,7 @@ class PhyloD(Shown):
 
         return pd.DataFrame([asdict(self)])
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         return ["Fritz and Purvis's D: 1 with no signal, and 0 under the threshold model.", self.to_pandas()]
 
 

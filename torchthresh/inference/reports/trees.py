@@ -75,7 +75,7 @@ def average_over_trees(trees: Sequence[Tree], posteriors: Iterable[Any]) -> Tree
         nodes = common_ancestors(reference, tree)
         sums |= {name: sums.get(name, 0) + values[nodes] for name, values in found.items() if values is not None}
         sums["support"] = sums.get("support", 0) + (same_clades(reference, tree) >= 0) * 1.0
-        kept.append(SimpleNamespace(_map_source=getattr(posterior, "_map_source", None)))
+        kept.append(SimpleNamespace(map_source=getattr(posterior, "map_source", None)))
     if len(kept) != len(trees):
         raise ValueError(f"posteriors must hold a result for each of the {len(trees)} trees, not {len(kept)}.")
     origin = sums.pop("origin", None)

@@ -33,7 +33,7 @@ def as_matrix(tree: Tree, candidates: Any) -> tuple[list[str], Floats]:
     if isinstance(candidates, Traits):
         if candidates.tip_names != tree.tip_names:
             raise ValueError("candidates were matched to another tree's tips. Call read_traits with this tree.")
-        names, matrix = list(candidates.columns), candidates._as_array().T
+        names, matrix = list(candidates.columns), candidates.as_array().T
     elif hasattr(candidates, "iloc"):
         table = in_tip_order("candidates", candidates, tree, strict=True)
         table = table.to_frame() if table.ndim == 1 else table

@@ -57,7 +57,7 @@ class Traits(Shown):
         self._rows = [row for row in np.argsort(found, kind="stable").tolist() if found[row] >= 0]
         self._tips = found[self._rows]
         self._row_names = [self.tip_names[tip] for tip in self._tips]
-        self.tips_without_row = self._named(np.bincount(self._tips, minlength=len(self.tip_names)) == 0)
+        self.tips_without_row = self.tips_where(np.bincount(self._tips, minlength=len(self.tip_names)) == 0)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -65,7 +65,7 @@ class Traits(Shown):
 
     def states(self, column: str, states: States = None, *, ordered: bool = True) -> tuple[str, ...]:
         """The names of a discrete trait's states, in the order of their indices."""
-        with self._about(column):
+        with self.about_column(column):
             return tuple(self._coded(column, states, ordered)[0])
 
     def discrete(self, column: str, states: States = None, *, ordered: bool = True) -> Tensor:
@@ -78,7 +78,7 @@ class Traits(Shown):
                 other two names go by the alphabet. Three or more names need it.
             ordered: If False, any number of names go by the alphabet. That is for models that use no order.
         """
-        with self._about(column):
+        with self.about_column(column):
             _, codes = self._coded(column, states, ordered)
             if ambiguous := [name for name, code in zip(self.tip_names, codes, strict=True) if len(code) > 1]:
                 warn(
@@ -104,12 +104,12 @@ class Traits(Shown):
                     "not all 0, or else all missing."
                 )
             return weights
-        return self._weights_and_states(str(column), states, ordered)[0]
+        return self.weights_and_states(str(column), states, ordered)[0]
 
     def continuous(self, column: str) -> Tensor:
         """`[num_tips]` Numbers as float64, with NaN where a tip is missing."""
-        with self._about(column):
-            means = self._means(column, "Traits.tip_variance gives the errors of the means.")
+        with self.about_column(column):
+            means = self.means(column, "Traits.tip_variance gives the errors of the means.")
         return torch.from_numpy(means.values)
 
     def tip_variance(self, column: str) -> Tensor:
@@ -117,8 +117,8 @@ class Traits(Shown):
 
         Each is the variance within tips, pooled over them all, divided by that tip's number of values.
         """
-        with self._about(column), collected():
-            return torch.from_numpy(self._means(column).variances)
+        with self.about_column(column), collected():
+            return torch.from_numpy(self.means(column).variances)
 
     def to_pandas(self, columns: str | Sequence[str] | None = None) -> "pd.DataFrame":
         """Some or all columns, indexed by tip name: as numbers if most cells are numbers, and else as text."""
@@ -126,12 +126,12 @@ class Traits(Shown):
 
         found: dict[str, Any] = {}
         for column in self.columns if columns is None else [columns] if isinstance(columns, str) else columns:
-            with self._about(column):
+            with self.about_column(column):
                 texts = self._texts(column)
                 numeric = [cells.number(text.replace(",", ".")) is not None for text in texts if text is not None]
                 # A stray word in a column of numbers is an error if the column was asked for by name.
                 as_numbers = all(numeric) or (columns is not None and 2 * sum(numeric) > len(numeric))
-                found[column] = self._means(column).values if as_numbers else self._categories(column, texts)
+                found[column] = self.means(column).values if as_numbers else self._categories(column, texts)
         frame = pd.DataFrame(found, index=pd.Index(self.tip_names, name="species"))
         frame.attrs[doubts.CHECKED] = True
         return frame
@@ -139,7 +139,7 @@ class Traits(Shown):
     def __repr__(self) -> str:
         return f"Traits({counted(len(self.tip_names), 'tip')}; columns {listed(self.columns, 8)})"
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         import pandas as pd
 
         rows = []
@@ -153,16 +153,16 @@ class Traits(Shown):
             *([f"There are {counted(more, 'more column')}."] if more else []),
         ]
 
-    def _without(self, columns: Sequence[str]) -> "Traits":
+    def without_columns(self, columns: Sequence[str]) -> "Traits":
         others = copy.copy(self)
         kept = {name: cells for name, cells in self._table.columns.items() if name not in columns}
         others._table = replace(self._table, columns=kept)
         return others
 
-    def _about(self, column: str) -> Any:
-        return about(f"{self._source}, column {self._name(column)!r}")
+    def about_column(self, column: str) -> Any:
+        return about(f"{self._source}, column {self.column_named(column)!r}")
 
-    def _name(self, column: str) -> str:
+    def column_named(self, column: str) -> str:
         if (column := str(column)) in self._table.columns:
             return column
         names = self.columns
@@ -175,16 +175,16 @@ class Traits(Shown):
             f"{listed(names, 20) or 'none'}."
         )
 
-    def _named(self, tips: Iterable[object]) -> tuple[str, ...]:
+    def tips_where(self, tips: Iterable[object]) -> tuple[str, ...]:
         """The names of the tips that are marked."""
         return tuple(name for name, marked in zip(self.tip_names, tips, strict=True) if marked)
 
     def _labels(self, column: str) -> dict[str, str]:
-        return self._table.state_labels.get(self._name(column), {})
+        return self._table.state_labels.get(self.column_named(column), {})
 
     def _cells(self, column: str) -> list[str]:
         """One for each row that is used."""
-        written = list(map(self._table.columns[self._name(column)].__getitem__, self._rows))
+        written = list(map(self._table.columns[self.column_named(column)].__getitem__, self._rows))
         tidied = {cell: cells.tidy(cell) for cell in set(written)}
         if missing := self._spelling.missing:
             labels = self._labels(column)
@@ -225,7 +225,7 @@ class Traits(Shown):
         self._report_rows(disagree, "are taken as ambiguous between the states of their rows.")
         return names, codes
 
-    def _means(self, column: str, errors: str = "") -> Means:
+    def means(self, column: str, errors: str = "") -> Means:
         """`errors` is a sentence on what becomes of the means' errors."""
         decimal, _, not_missing = self._spelling
         values = parse_numbers(self._cells(column), self._row_names, decimal, self._table.decimal_comma, not_missing)
@@ -235,25 +235,25 @@ class Traits(Shown):
         return means
 
     def _report_rows(self, disagree: Iterable[object], outcome: str) -> None:
-        if tips := self._named(disagree):
+        if tips := self.tips_where(disagree):
             warn(
                 f"Several rows disagree for {counted(len(tips), 'tip')} ({listed(tips)}). Such tips {outcome}",
                 DataWarning,
             )
 
-    def _weights_and_states(self, column: str, states: States, ordered: bool) -> tuple[Tensor, tuple[str, ...]]:
-        with self._about(column):
+    def weights_and_states(self, column: str, states: States, ordered: bool) -> tuple[Tensor, tuple[str, ...]]:
+        with self.about_column(column):
             names, codes = self._coded(column, states, ordered)
         allowed = [[not code or state in code for state in range(len(names))] for code in codes]
         return torch.tensor(allowed, dtype=torch.float64), tuple(names)
 
-    def _looks_continuous(self, column: str) -> bool:
+    def looks_continuous(self, column: str) -> bool:
         return looks_continuous(self._cells(column))
 
-    def _count_values(self, column: str) -> tuple[int, int]:
+    def count_values(self, column: str) -> tuple[int, int]:
         return count_values(self._cells(column))
 
-    def _as_array(self) -> NDArray[np.float64]:
+    def as_array(self) -> NDArray[np.float64]:
         """`[num_tips, num_columns]` Every column as numbers, with NaN for missing.
 
         Two named states are 0 and 1, in their natural order. An ambiguous tip is NaN, and so is all of a column that
@@ -283,10 +283,10 @@ class Traits(Shown):
 
     def _as_numbers(self, column: str) -> NDArray[np.float64]:
         try:
-            return self._means(column).values
+            return self.means(column).values
         except ValueError:
-            num_numbers, num_words = self._count_values(column)
-            if (num_numbers and num_words) or self._looks_continuous(column):
+            num_numbers, num_words = self.count_values(column)
+            if (num_numbers and num_words) or self.looks_continuous(column):
                 raise
         found = {state for cell in set(self._cells(column)) for state in cells.alternatives(cell)}
         numbers = None if num_words else sorted(found.difference(doubts.joined_numbers(found)))
@@ -295,7 +295,7 @@ class Traits(Shown):
             raise ValueError(f"there are {len(names)} named states, such as {listed(names, 3)}.")
         if num_words:
             warn(f"Named states are numbered: {listed(names)} from 0.", DataWarning)
-        if ambiguous := self._named(len(code) > 1 for code in codes):
+        if ambiguous := self.tips_where(len(code) > 1 for code in codes):
             warn(f"Ambiguous tips are taken as missing: {listed(ambiguous)}.", DataWarning)
         values = range(2) if numbers is None else [float(name) for name in names]
         return np.array([values[code[0]] if len(code) == 1 else np.nan for code in codes])

@@ -123,7 +123,7 @@ class TreeReader:
         if self.min_length is not None:
             lengths = np.append(lengths[:-1].clip(min=self.min_length), lengths[-1])
         unrooted = parsed.unrooted and not self.to_be_rooted
-        tree = Tree._from_parsed(parsed._replace(lengths=lengths, names=self._names(parsed.names), unrooted=unrooted))
+        tree = Tree.from_parsed(parsed._replace(lengths=lengths, names=self._names(parsed.names), unrooted=unrooted))
         return tree if self.mend is None else self.mend(tree)
 
     def _names(self, given: list[str]) -> list[str]:

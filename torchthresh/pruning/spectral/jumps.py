@@ -92,7 +92,7 @@ class Jumps(NamedTuple):
 
         def at(frequencies: Ints) -> Tensor:
             k = self.durations.new_tensor(plan.grids.unit[:, -1:, None] * frequencies)
-            return self.process._cumulant(slopes + 1j * k, **parameters)
+            return self.process.cumulant(slopes + 1j * k, **parameters)
 
         count = int(plan.grids.size.max()) // 2
         probes = np.geomspace(8, count, 24).astype(np.int64)
@@ -110,17 +110,17 @@ class Jumps(NamedTuple):
 
     def trend(self) -> Tensor:
         """`[rows]` How far the mean moves, either way."""
-        s = 1e-6 / (self.horizon[:, 1:].sqrt() + self.process._jump_size(**self.parameters))
-        return (self.horizon[:, :1] * self.process._cumulant(1j * s, **self.parameters).imag / s).abs()[:, 0]
+        s = 1e-6 / (self.horizon[:, 1:].sqrt() + self.process.typical_jump(**self.parameters))
+        return (self.horizon[:, :1] * self.process.cumulant(1j * s, **self.parameters).imag / s).abs()[:, 0]
 
     def reach(self) -> Floats:
         """Chernoff's bound on how far the process strays, either way."""
         with torch.no_grad():
             time, variance = self.horizon.split(1, dim=1)
-            size = (variance + self.process._jump_size(**self.parameters) ** 2).sqrt()
+            size = (variance + self.process.typical_jump(**self.parameters) ** 2).sqrt()
             s = torch.logspace(-5, 3, 129, dtype=torch.float64, device=time.device) / size
             bounds = [
-                (variance * s * s / 2 + time * self.process._cumulant(side * s, **self.parameters) + FULL_CUTOFF) / s
+                (variance * s * s / 2 + time * self.process.cumulant(side * s, **self.parameters) + FULL_CUTOFF) / s
                 for side in (-1, 1)
             ]
             return torch.stack(bounds).nan_to_num(torch.inf, torch.inf).amin(-1).amax(0).cpu().numpy()
@@ -147,7 +147,7 @@ def tilted(tree: Topology, packed: Packed, jumps: Jumps) -> Tilted | None:
     if tilt is None:
         return None
     slopes, durations = variance.new_tensor(tilt.slopes[tree.slot]), jumps.durations[0]
-    jumping = jumps.process._cumulant(variance.new_tensor(tilt.distinct[tilt.table[tree.slot]]), **jumps.parameters)
+    jumping = jumps.process.cumulant(variance.new_tensor(tilt.distinct[tilt.table[tree.slot]]), **jumps.parameters)
     log_factor = (variance * slopes**2 / 2 + durations * jumping).sum() - slopes[: len(values)] @ values
     drift = _sums_to_tips(tree, variance * slopes)
     free = torch.cat([variance, lower - drift, upper - drift])[None]
@@ -162,10 +162,10 @@ def _branches(tree: Topology, variance: Tensor, values: Tensor, jumps: Jumps) ->
         return np.pad(array, (0, len(tree.slot) + 1 - len(array)), constant_values=elsewhere)[tree.branch]
 
     def cumulant(s: Floats) -> Floats:
-        return jumps.process._cumulant(torch.from_numpy(s), **parameters).numpy()
+        return jumps.process.cumulant(torch.from_numpy(s), **parameters).numpy()
 
     arrays = by_slot(variance, 0.0), by_slot(jumps.durations[0], 0.0), by_slot(values, np.nan)
-    return Branches(tree, *arrays, cumulant, float(jumps.process._jump_size(**parameters)))
+    return Branches(tree, *arrays, cumulant, float(jumps.process.typical_jump(**parameters)))
 
 
 def _sums_to_tips(tree: Topology, terms: Tensor) -> Tensor:

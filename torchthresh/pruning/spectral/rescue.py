@@ -81,7 +81,7 @@ class Row(NamedTuple):
             variance,
             gain,
             lambda slot: (
-                jumps.process._increment(durations[slot], variance[slot], **values) if durations[slot] else None
+                jumps.process.increment(durations[slot], variance[slot], **values) if durations[slot] else None
             ),
             tips,
         )
@@ -174,10 +174,10 @@ def _durations(tree: Topology, jumps: Jumps) -> Floats:
 
 def _intensity(tree: Topology, jumps: Jumps) -> Intensity | None:
     parameters = {name: value[0] for name, value in jumps.parameters.items()}
-    size, durations = float(jumps.process._jump_size(**parameters)), _durations(tree, jumps)
+    size, durations = float(jumps.process.typical_jump(**parameters)), _durations(tree, jumps)
 
     def log_density(sizes: Floats) -> Floats:
-        return jumps.process._log_intensity(torch.from_numpy(sizes), **parameters).numpy()
+        return jumps.process.log_intensity(torch.from_numpy(sizes), **parameters).numpy()
 
     return Intensity(log_density, size, durations) if size > 0 and durations.any() else None
 
@@ -187,6 +187,6 @@ def _jump_gradient(tree: Topology, jumps: Jumps, scores: JumpScores) -> Floats:
         point = torch.tensor(jumps.packed().numpy(), requires_grad=True)
         moving = jumps.unpacked(point)
         parameters = {name: value[0] for name, value in moving.parameters.items()}
-        intensity = jumps.process._log_intensity(torch.from_numpy(scores.sizes), **parameters).exp()
+        intensity = jumps.process.log_intensity(torch.from_numpy(scores.sizes), **parameters).exp()
         durations = moving.durations[0, torch.from_numpy(tree.branch[scores.slots])]
         return torch.autograd.grad((durations * intensity) @ torch.from_numpy(scores.weights), point)[0][0].numpy()

@@ -75,13 +75,13 @@ def _order(table: Traits, text: str) -> tuple[str, str]:
     if not splits:
         raise ValueError(f"With several traits, --states needs the column's name too: --states COLUMN={text}.")
     name, states = next((split for split in splits if split[0] in table.columns), splits[0])
-    return table._name(name.strip()), states
+    return table.column_named(name.strip()), states
 
 
 def _guess(table: Traits, name: str) -> str:
-    if table._looks_continuous(name):
+    if table.looks_continuous(name):
         return "continuous"
-    numbers, words = table._count_values(name)
+    numbers, words = table.count_values(name)
     if numbers > _MOST_CODES:  # A stray word among them is then an error that names its tip.
         return "continuous"
     return "unordered" if words and numbers + words > 2 else "ordered"
