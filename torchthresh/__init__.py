@@ -8,6 +8,17 @@ __version__ = "0.2.0"
 if TYPE_CHECKING:
     from torchthresh import plot as plot
     from torchthresh.ancestral import AncestralPosterior as AncestralPosterior
+    from torchthresh.api.correlations import correlations as correlations
+    from torchthresh.api.fitting import compare as compare
+    from torchthresh.api.fitting import fit as fit
+    from torchthresh.api.known import with_known_nodes as with_known_nodes
+    from torchthresh.api.pairs import compare_pair as compare_pair
+    from torchthresh.api.pairs import correlate as correlate
+    from torchthresh.api.pairs import fit_pair as fit_pair
+    from torchthresh.api.regression import regress as regress
+    from torchthresh.api.scan import scan as scan
+    from torchthresh.api.signal import PhyloD as PhyloD
+    from torchthresh.api.signal import phylo_d as phylo_d
     from torchthresh.distributions import AncestralStates as AncestralStates
     from torchthresh.distributions import AncestralValues as AncestralValues
     from torchthresh.distributions import MarkovAncestors as MarkovAncestors
@@ -19,27 +30,6 @@ if TYPE_CHECKING:
     from torchthresh.distributions import PhyloTrait as PhyloTrait
     from torchthresh.distributions import PhyloUnordered as PhyloUnordered
     from torchthresh.histories.history import History as History
-    from torchthresh.inference.api import compare as compare
-    from torchthresh.inference.api import fit as fit
-    from torchthresh.inference.bayes.posterior import RegressionPosterior as RegressionPosterior
-    from torchthresh.inference.bayes.probit import ProbitRegression as ProbitRegression
-    from torchthresh.inference.bayes.regression import regress as regress
-    from torchthresh.inference.bayes.summaries import average_ancestral as average_ancestral
-    from torchthresh.inference.bayes.summaries import to_arviz as to_arviz
-    from torchthresh.inference.known import with_known_nodes as with_known_nodes
-    from torchthresh.inference.loading import load_fit as load_fit
-    from torchthresh.inference.ml.correlation import correlate as correlate
-    from torchthresh.inference.ml.results import Fit as Fit
-    from torchthresh.inference.multitrait.api import correlations as correlations
-    from torchthresh.inference.multitrait.posterior import CorrelationPosterior as CorrelationPosterior
-    from torchthresh.inference.pairs.fitting import compare_pair as compare_pair
-    from torchthresh.inference.pairs.fitting import fit_pair as fit_pair
-    from torchthresh.inference.reports.signal import PhyloD as PhyloD
-    from torchthresh.inference.reports.signal import phylo_d as phylo_d
-    from torchthresh.inference.reports.trees import TreeAverage as TreeAverage
-    from torchthresh.inference.reports.trees import average_over_trees as average_over_trees
-    from torchthresh.inference.reports.trees import compare_summary as compare_summary
-    from torchthresh.inference.scan.api import scan as scan
     from torchthresh.io import Traits as Traits
     from torchthresh.io import read_traits as read_traits
     from torchthresh.io import read_tree as read_tree
@@ -49,6 +39,7 @@ if TYPE_CHECKING:
     from torchthresh.messages import AccuracyWarning as AccuracyWarning
     from torchthresh.messages import DataWarning as DataWarning
     from torchthresh.messages import FitWarning as FitWarning
+    from torchthresh.models.latent.probit import ProbitRegression as ProbitRegression
     from torchthresh.observations import BinomialCounts as BinomialCounts
     from torchthresh.observations import Censored as Censored
     from torchthresh.observations import Exact as Exact
@@ -69,6 +60,15 @@ if TYPE_CHECKING:
     from torchthresh.pruning.methods import GaussianKernel as GaussianKernel
     from torchthresh.pruning.methods import Simpson as Simpson
     from torchthresh.pruning.methods import Spectral as Spectral
+    from torchthresh.results.averages import average_ancestral as average_ancestral
+    from torchthresh.results.averages import to_arviz as to_arviz
+    from torchthresh.results.correlations import CorrelationPosterior as CorrelationPosterior
+    from torchthresh.results.fit import Fit as Fit
+    from torchthresh.results.loading import load_fit as load_fit
+    from torchthresh.results.posterior import RegressionPosterior as RegressionPosterior
+    from torchthresh.results.trees import TreeAverage as TreeAverage
+    from torchthresh.results.trees import average_over_trees as average_over_trees
+    from torchthresh.results.trees import compare_summary as compare_summary
     from torchthresh.tree import Tree as Tree
     from torchthresh.tree.simulate import simulate_tree as simulate_tree
 
@@ -88,21 +88,20 @@ _PUBLIC = {
         "PhyloUnordered",
     ],
     "histories.history": ["History"],
-    "inference.ml.correlation": ["correlate"],
-    "inference.api": ["compare", "fit"],
-    "inference.bayes.posterior": ["RegressionPosterior"],
-    "inference.bayes.regression": ["regress"],
-    "inference.bayes.probit": ["ProbitRegression"],
-    "inference.pairs.fitting": ["compare_pair", "fit_pair"],
-    "inference.ml.results": ["Fit"],
-    "inference.bayes.summaries": ["average_ancestral", "to_arviz"],
-    "inference.multitrait.api": ["correlations"],
-    "inference.multitrait.posterior": ["CorrelationPosterior"],
-    "inference.known": ["with_known_nodes"],
-    "inference.loading": ["load_fit"],
-    "inference.reports.signal": ["PhyloD", "phylo_d"],
-    "inference.reports.trees": ["TreeAverage", "average_over_trees", "compare_summary"],
-    "inference.scan.api": ["scan"],
+    "api.fitting": ["compare", "fit"],
+    "results.posterior": ["RegressionPosterior"],
+    "api.regression": ["regress"],
+    "models.latent.probit": ["ProbitRegression"],
+    "api.pairs": ["compare_pair", "correlate", "fit_pair"],
+    "results.fit": ["Fit"],
+    "results.averages": ["average_ancestral", "to_arviz"],
+    "api.correlations": ["correlations"],
+    "results.correlations": ["CorrelationPosterior"],
+    "api.known": ["with_known_nodes"],
+    "results.loading": ["load_fit"],
+    "api.signal": ["PhyloD", "phylo_d"],
+    "results.trees": ["TreeAverage", "average_over_trees", "compare_summary"],
+    "api.scan": ["scan"],
     "io.ancestors": ["ancestral_table", "to_nexus"],
     "io": ["Traits", "read_traits", "read_tree", "read_trees"],
     "messages": ["AccuracyWarning", "DataWarning", "FitWarning"],

@@ -3,7 +3,7 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
@@ -68,6 +68,20 @@ def collected() -> Iterator[list[Warning]]:
         yield notes
     finally:
         _collector.reset(token)
+
+
+@contextmanager
+def rewritten(change: Callable[[Message], Message]) -> Iterator[None]:
+    """Change the message of each warning, and of any `ValueError`."""
+    notes: list[Warning] = []
+    try:
+        with collected() as notes:
+            yield
+    except ValueError as error:
+        raise ValueError(change(Message(error))) from error.__cause__
+    finally:
+        for note in notes:
+            warn(change(Message(note)), type(note))
 
 
 def printable(text: str) -> str:

@@ -6,7 +6,7 @@ In Python that ends "Give lengths='unit'.", and on the command line "Give --leng
 option leaves the remedy out. Plain text, which may hold a user's own names, is never changed.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -80,16 +80,32 @@ class Message(str):
     def worded(self, wording: Wording) -> str:
         return _worded(self.parts, wording)
 
-    def with_states(self, *names: Sequence[str] | None) -> "Message":
+    def with_states(self, *names: Sequence[str] | None, quoted: bool = True) -> "Message":
         """The same, with the states' names in place of their numbers. `names` has an entry for each trait."""
 
         def named(part: Part) -> Part:
             if not isinstance(part, State) or part.trait >= len(names):
                 return part
             states = names[part.trait] or ()
-            return repr(states[part.number]) if part.number < len(states) else part
+            if part.number >= len(states):
+                return part
+            return repr(states[part.number]) if quoted else states[part.number]
 
         return Message(*map(named, self.parts))
+
+    def with_arguments(self, names: Mapping[str, str]) -> "Message":
+        """The same, with some arguments under other names."""
+
+        def renamed(part: Any) -> Any:
+            if isinstance(part, Remedy):
+                return Remedy(*map(renamed, part.parts), otherwise=renamed(part.otherwise))
+            return part._replace(name=names.get(part.name, part.name)) if isinstance(part, Argument) else part
+
+        return Message(*map(renamed, self.parts))
+
+    def of_trait(self, trait: int) -> "Message":
+        """The same, with its states taken as those of one trait of a pair."""
+        return Message(*(part._replace(trait=trait) if isinstance(part, State) else part for part in self.parts))
 
     @property
     def is_plain(self) -> bool:

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torchthresh.cli.display import flush, say
-from torchthresh.cli.remedies import reworded
 from torchthresh.cli.signals import Stop
+from torchthresh.cli.wording import worded
+from torchthresh.remedies import Message, Option, Remedy
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -21,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     with Stop(whole_process=arguments is None) as stop, warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: say("Warning: " + reworded(message, words[0]))
+        warnings.showwarning = lambda message, *_, **__: say("Warning: " + worded(message, words[0]))
         try:
             code = _run(words)
         except KeyboardInterrupt:
@@ -52,9 +53,14 @@ def _explain(error: Any, command: str) -> int:
     if isinstance(error, OSError) and error.filename is not None:
         say(f"Error: {error.filename}: {error.strerror}.")
     elif isinstance(error, MemoryError):
-        say(reworded("Error: out of memory. Use fewer --jobs, or a smaller tree.", command))
+        say(
+            worded(
+                Message("Error: out of memory. Use ", Remedy("fewer ", Option("--jobs"), ", or "), "a smaller tree."),
+                command,
+            )
+        )
     elif isinstance(error, ValueError | OSError | ImportError | NotImplementedError):
-        say("Error: " + reworded(error, command))
+        say("Error: " + worded(error, command))
     else:
         raise error
     return 1

@@ -8,7 +8,7 @@ import typer
 
 from torchthresh import __version__
 from torchthresh.cli import arguments
-from torchthresh.inference import models
+from torchthresh.models.table import MODELS
 
 app = typer.Typer(
     add_completion=False,
@@ -50,8 +50,8 @@ def _add_command(kind: type) -> None:
 
 def _model_list() -> str:
     """A backspace on a line of its own keeps the paragraph from being rewrapped."""
-    width = max(map(len, models.ALL)) + 2
-    return "\b\nModels:\n" + "\n".join(f"  {name:{width}}{model.help}" for name, model in models.ALL.items())
+    width = max(map(len, MODELS)) + 2
+    return "\b\nModels:\n" + "\n".join(f"  {name:{width}}{model.help}" for name, model in MODELS.items())
 
 
 for _kind in (

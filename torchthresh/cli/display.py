@@ -128,7 +128,7 @@ def show_fit(
     show(f"Model: {fit.model}\n")
     header = ["parameter", "estimate", "std_error", *(["lower_95", "upper_95"] if intervals else [])]
     rows = [[name, *pair, *(intervals[name] if intervals else ())] for name, pair in fit.estimates().items()]
-    notes = fit._notes(states)
+    notes = fit.parameter_notes(states)
     show_table([*header, ""], [[*row, notes[row[0]]] for row in rows])
     show()
     for label, name in (

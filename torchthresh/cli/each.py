@@ -8,7 +8,7 @@ from torchthresh.cli.display import say, show
 from torchthresh.cli.inputs import Inputs
 from torchthresh.cli.options import Several
 from torchthresh.cli.outputs import Outputs, named_after
-from torchthresh.cli.remedies import reworded
+from torchthresh.cli.wording import worded
 from torchthresh.messages import collected, warn
 from torchthresh.remedies import Message
 
@@ -53,7 +53,7 @@ class EachTrait:
                 try:
                     found[name] = work(name)
                 except ValueError as error:
-                    failed[name] = reworded(error, type(self._arguments).__name__.lower())
+                    failed[name] = worded(error, type(self._arguments).__name__.lower())
                     say(f"Failed: {name!r}: {failed[name]}")
             for note in notes:
                 warn(Message("" if repr(name) in str(note) else f"{name!r}: ", note), type(note))

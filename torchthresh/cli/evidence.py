@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchthresh.inference.columns import Column
-from torchthresh.inference.data import observed_tips
-from torchthresh.inference.known import with_values
+from torchthresh.api.columns import Column
+from torchthresh.api.known import with_values
 from torchthresh.io import Traits
 from torchthresh.io.tables.cells import number
 from torchthresh.messages import listed, suggestion
+from torchthresh.models.data import observed_tips
 
 
 def known_nodes(given: Sequence[str] | None) -> list[tuple[str, str]]:

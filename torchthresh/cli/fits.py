@@ -1,28 +1,30 @@
 """What the commands that fit share: one fit with its account on the screen, or many with their table."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchthresh.api.batch import LostFitWarning
+from torchthresh.api.columns import Column, Models
+from torchthresh.api.single import fit_one
 from torchthresh.cli.display import say, show, show_frame
 from torchthresh.cli.inputs import Inputs
 from torchthresh.cli.machine import workers
 from torchthresh.cli.options import Analysis, Batch, Workers
 from torchthresh.cli.outputs import Outputs, check_files
-from torchthresh.cli.remedies import reworded
-from torchthresh.inference.columns import Column, Models
-from torchthresh.inference.data import observed_tips
-from torchthresh.inference.ml.fitting import fit_one
-from torchthresh.inference.ml.results import Fit
-from torchthresh.inference.models import Model
-from torchthresh.inference.runs.batch import LostFitWarning
+from torchthresh.cli.wording import wording_for
+from torchthresh.inference.runs.fanout import RunOptions
 from torchthresh.messages import counted, listed
+from torchthresh.models.data import observed_tips
+from torchthresh.models.named import NamedModel, Options
 from torchthresh.progress import progress_bar
 from torchthresh.remedies import Message
+from torchthresh.results.fit import Fit
+from torchthresh.tree import Tree
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,15 +41,21 @@ def show_trait(arguments: Analysis, name: str, column: Column) -> None:
         show(f"States, {order}: {column.described}" if column.states else "It is continuous.")
 
 
+def fit_column(
+    model: NamedModel, tree: Tree, column: Column, options: Options, errors_unwanted: Collection[str] = ()
+) -> Fit:
+    return fit_one(model, tree, column.y, options._replace(**column.options), column.states, errors_unwanted)
+
+
 def fit_trait(
-    arguments: Analysis, inputs: Inputs, name: str, model: Model, **options: Any
+    arguments: Analysis, inputs: Inputs, name: str, model: NamedModel, options: Options
 ) -> tuple[Fit, Column, dict[str, Any]]:
     """The fit to one trait on the first tree, its data, and the start of the command's result."""
     column = inputs.trait(name, [model])
     show_trait(arguments, name, column)
     with progress_bar("Fitting", None), errors_about(f"{arguments.traits}, column {name!r}"):
-        found = fit_one(inputs.trees[0], column.y, model.name, **options, **column.options)
-    return found, column, found.to_dict() | about_trait(name, column) | {"labels": found._family.labels(column.states)}
+        found = fit_column(model, inputs.trees[0], column, options)
+    return found, column, found.to_dict() | about_trait(name, column) | {"labels": found.spec.labels(column.states)}
 
 
 def about_trait(name: str, column: Column) -> dict[str, Any]:
@@ -67,14 +75,14 @@ def wants_many(arguments: Batch, inputs: Inputs) -> bool:
     return len(inputs.trait_names) > 1 or len(inputs.trees) > 1 or bool(asked)
 
 
-def fit_many(
+def fit_all(
     arguments: Batch,
     inputs: Inputs,
     models: Models,
     function: Callable[..., "pd.DataFrame"],
     conclude: Callable[["pd.DataFrame", list[Column], Outputs], dict[str, Any]] | None = None,
 ) -> None:
-    """`function` is `fit` or `compare`, with its own options given. `conclude` shows more, and adds to the result."""
+    """`function` is `fit_many` or `compare_many`, with its own arguments. `conclude` adds to the result."""
     journal = journal_for(arguments.journal, arguments.output, [arguments.tree, arguments.traits])
     arguments = replace(arguments, journal=journal)
     outputs = Outputs(arguments, journal=arguments.journal, summary=getattr(arguments, "summary", None))
@@ -86,11 +94,9 @@ def fit_many(
             traits[name], orders[name] = column, column.described
         except ValueError as error:
             traits[name] = error
-    with fanned_out(arguments, "Fitting") as options:
-        table = function(inputs.trees, traits, **options)
+    with fanned_out(arguments, "Fitting") as run:
+        table = function(inputs.trees, traits, run=run, wording=wording_for(type(arguments).__name__.lower()))
     table.insert(2, "states", table["trait"].map(orders))
-    for notes in "error", "warnings":
-        table[notes] = [reworded(text, type(arguments).__name__.lower()) for text in table[notes]]
     if not arguments.json:
         _show_many(table, len(table) if arguments.output is None else _MOST_SHOWN)
         show(f"Tips are named by {inputs.table.names_from}.")
@@ -112,15 +118,15 @@ def journal_for(journal: Path | None, output: Path | None, inputs: list[Path]) -
 
 
 @contextmanager
-def fanned_out(arguments: Workers, description: str) -> Iterator[dict[str, Any]]:
-    """Gives the `executor`, `journal` and `progress` for many fits. If they are interrupted, says how to resume."""
+def fanned_out(arguments: Workers, description: str) -> Iterator[RunOptions]:
+    """If the fits are interrupted, says how to resume."""
     try:
         with (
             workers(arguments.jobs, arguments.scheduler) as executor,
             progress_bar(description, None) as tick,
             warnings.catch_warnings(action="ignore", category=LostFitWarning),
         ):
-            yield {"executor": executor, "journal": arguments.journal, "progress": tick}
+            yield RunOptions(executor, arguments.journal, tick)
     except KeyboardInterrupt:
         say(_rerun(arguments.journal))
         raise

@@ -5,12 +5,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from torchthresh.api.columns import Column, Models, column_for
+from torchthresh.api.known import with_tips_below
 from torchthresh.cli import evidence
 from torchthresh.cli.machine import set_up
 from torchthresh.cli.mending import mended_trees, tips_named
 from torchthresh.cli.options import Analysis, Known, Modelled, Several
-from torchthresh.inference.columns import Column, Models, column_for
-from torchthresh.inference.known import with_tips_below
 from torchthresh.io import Traits, read_traits
 from torchthresh.io.text import about
 from torchthresh.messages import listed

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, wraps
-from typing import Any, Self, TypeVar, cast
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -14,7 +14,8 @@ from torchthresh.arguments import Domain, Value, broadcast
 from torchthresh.distributions.base import PhyloDistribution
 from torchthresh.histories.history import Mapped
 from torchthresh.histories.liability import LiabilitySource
-from torchthresh.io.nodes import AtNodes
+from torchthresh.histories.sources import Source
+from torchthresh.io.nodes import AtNodes, Context
 from torchthresh.observations.states import weights_of
 from torchthresh.pruning.posteriors import Posteriors
 from torchthresh.solvers.base import Solver, centred
@@ -38,32 +39,72 @@ def _as_when_called(method: _Method) -> _Method:
     return cast(_Method, wrapped)
 
 
+class TupleAtNodes(Mapped, AtNodes):
+    """The base of a result that is also a named tuple, whose fields are its numbers alone."""
+
+    def __new__(
+        cls, *fields: Any, context: Context | None = None, map_source: Source | None = None, **named: Any
+    ) -> Self:
+        result = super().__new__(cls, *fields, **named)
+        result.map_source = map_source
+        if context is not None:  # A pickle or a copy gives it later.
+            result.context = context
+        return result
+
+    @property
+    def root(self) -> str | None:
+        return self.context.root if hasattr(self, "context") else None
+
+    @property
+    def ordered(self) -> bool:
+        return self.context.ordered if hasattr(self, "context") else True
+
+
+class Thresholding(NamedTuple):
+    """How a tip's trait gives its state."""
+
+    thresholds: Tensor
+    offset: Tensor
+    certain: Tensor
+    """The state of each tip that has only one, and NaN elsewhere."""
+
+
+class Conditioned(NamedTuple):
+    """A distribution of a trait on the real line, together with its data."""
+
+    model: PhyloDistribution
+    solver: Solver
+    data: Tensor
+    log_factors: Tensor
+    """What each tip adds to the solver's log-likelihood."""
+    weighted: bool = False
+    states: Thresholding | None = None
+
+    def ancestors(self, context: Context | None = None, solver: Solver | None = None) -> "AncestralValues":
+        """
+        Args:
+            solver: Another to take the posteriors from, with no gradient. Its centre must hold any offset.
+        """
+        kind = AncestralValues if self.states is None else AncestralStates
+        return kind(self, context or Context(self.model.tree), solver)
+
+
 class AncestralValues(AtNodes):
     """The marginal posterior of the trait, or liability, at each node. Tips are included, without offset and noise.
 
     Everything is computed when first asked for, and is differentiable in the parameters unless it says otherwise.
     Impossible data give NaN.
-
-    Attributes:
-        root: From `Fit.ancestral`, "fitted" or "integrated"; and otherwise None.
     """
 
-    root: str | None = None
-
-    def __init__(
-        self, model: PhyloDistribution, solver: Solver, data: Tensor, log_factors: Tensor, weighted: bool = False
-    ) -> None:
-        """`log_factors` are what each tip adds to the solver's log-likelihood."""
-        self._model = model
-        self._solver = self._scorer = solver
-        self._data = data
-        self._log_factors = log_factors
-        self._weighted = weighted
-        self._tree = model.tree
-        self._result = model.placement.result
+    def __init__(self, given: Conditioned, context: Context, solver: Solver | None = None) -> None:
+        self.context = context
+        self._model, self._scorer, self._data, self._log_factors, self._weighted, _ = given
+        self._solver = given.solver if solver is None else solver
+        self._tree = given.model.tree
+        self._result = given.model.placement.result
         self._grad_enabled = torch.is_grad_enabled()
-        self._batch, self._centre = model.shape_with(log_factors), solver.centre
-        self._stretch = torch.ones_like(solver.centre) if solver.stretch is None else solver.stretch
+        self._batch, self._centre = given.model.shape_with(given.log_factors), self._solver.centre
+        self._stretch = torch.ones_like(self._centre) if self._solver.stretch is None else self._solver.stretch
 
     @cached_property
     @_as_when_called
@@ -143,12 +184,6 @@ class AncestralValues(AtNodes):
         """Messages are large, and are worked out again if they are needed."""
         return {name: value for name, value in self.__dict__.items() if not isinstance(value, Posteriors)}
 
-    def _by(self, solver: Solver) -> Self:
-        """Before it is used: take posteriors from another solver, whose centre holds any offset, with no gradient."""
-        self._solver, self._centre, self._stretch = solver, solver.centre, torch.ones_like(solver.centre)
-        self._offset = solver.centre.new_zeros(1)
-        return self
-
     @cached_property
     @_as_when_called
     def _posteriors(self) -> Posteriors:
@@ -184,10 +219,11 @@ class AncestralValues(AtNodes):
 class AncestralStates(AncestralValues, Mapped):
     """`AncestralValues` for a thresholded trait, with the probability of each state, and a `history`."""
 
-    def _with_states(self, thresholds: Tensor, offset: Tensor, certain: Tensor) -> "AncestralStates":
-        """`certain` holds the state of each tip that has only one, and NaN elsewhere."""
-        self._thresholds, self._offset, self._certain = thresholds, offset, certain
-        return self
+    def __init__(self, given: Conditioned, context: Context, solver: Solver | None = None) -> None:
+        super().__init__(given, context, solver)
+        assert given.states is not None
+        self._thresholds, offset, self._certain = given.states
+        self._offset = offset if solver is None else offset.new_zeros(1)
 
     @cached_property
     def map_source(self) -> LiabilitySource:  # type: ignore[override]

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torchthresh.arguments import NONNEGATIVE, Domain, Value
+from torchthresh.distributions.ancestors import TupleAtNodes
 from torchthresh.distributions.base import DiscreteDistribution
 from torchthresh.histories.chains import ChainSource
-from torchthresh.histories.history import Mapped
-from torchthresh.io.nodes import AtNodes
+from torchthresh.io.ancestors import HiddenStates
+from torchthresh.io.nodes import Context
 from torchthresh.observations.states import Evidence
 from torchthresh.pruning.markov import MarkovRule
+from torchthresh.remedies import Argument, Message, Remedy
 from torchthresh.solvers.evolution import lengths_of
 from torchthresh.solvers.markov import Chain
 from torchthresh.tree import Tree
@@ -23,7 +25,13 @@ _SHARES = Domain("at least 0, and sum to 1", lambda p: (p >= 0).all(-1) & ((p.su
 
 def check_root(root: object) -> None:
     if isinstance(root, str) and root not in ("flat", "stationary", "fitzjohn"):
-        raise ValueError(f"root must be 'flat', 'stationary', 'fitzjohn' or probabilities, not {root!r}.")
+        choices = Remedy(
+            ", 'fitzjohn' or, for a Markov ",
+            Argument("model"),
+            ", probabilities",
+            otherwise=Remedy(" or 'fitzjohn'"),
+        )
+        raise ValueError(Message(Argument("root"), " must be 'flat', 'stationary'", choices, f", not {root!r}."))
 
 
 class _MarkovFields(NamedTuple):
@@ -34,13 +42,8 @@ class _MarkovFields(NamedTuple):
     """`[..., num_nodes, num_hidden]` The same for the chain's own states."""
 
 
-class MarkovAncestors(_MarkovFields, Mapped, AtNodes):
+class MarkovAncestors(TupleAtNodes, _MarkovFields):
     """The posterior at every node: `log_likelihood`, `state_probs` and `hidden_probs`. `history` draws maps."""
-
-    ordered = True
-    """False from a fit whose states have no order, so that a figure does not colour them as if they had."""
-    _hidden: tuple[tuple[int, str], ...] = ()
-    """If any states are hidden: for each of the chain's, the one that is seen, and a word that tells it apart."""
 
 
 class PhyloMarkov(DiscreteDistribution):
@@ -76,18 +79,22 @@ class PhyloMarkov(DiscreteDistribution):
 
     def ancestral(self, y: Value | None = None, *, weights: Value | None = None) -> MarkovAncestors:
         """The posterior at every node, given states as for `log_prob`, or weights as for `log_prob_weights`."""
-        data, weighted = self.data_and_kind(y, weights)
+        hidden: HiddenStates = ()
+        if len(self.seen_as) > self.num_states:
+            hidden = tuple((seen, f"hidden state {state}") for state, seen in enumerate(self.seen_as))
+        return self.ancestors_of(*self.data_and_kind(y, weights), Context(self.tree, hidden=hidden))
+
+    def ancestors_of(self, data: Value, weighted: bool, context: Context) -> MarkovAncestors:
         model = self.placed_with(data)
         evidence = model.evidence(data, weighted)
         log_likelihood, hidden = model._rule(evidence).posterior()
         log_likelihood = log_likelihood + evidence.log_factors().sum(-1)
-        chain, seen_as = model.chain, model.seen_as
-        posterior = MarkovAncestors(*map(model.placement.result, (log_likelihood, hidden @ chain.seen, hidden)))
-        if len(seen_as) > self.num_states:
-            posterior._hidden = tuple((seen, f"hidden state {state}") for state, seen in enumerate(seen_as))
+        chain = model.chain
+        fields = map(model.placement.result, (log_likelihood, hidden @ chain.seen, hidden))
         chain = chain._replace(rates=chain.rates.detach().clone(), lengths=chain.lengths.detach().clone(), root="flat")
         factors, root = chain.factors(evidence).detach(), hidden[..., -1, :].detach()
-        return posterior._on(self.tree)._from(ChainSource(chain, factors, root, np.array(seen_as)))
+        source = ChainSource(chain, factors, root, np.array(model.seen_as))
+        return MarkovAncestors(*fields, context=context, map_source=source)
 
     def _place(self) -> dict[str, Sequence[int]]:
         placement, (rates, root, lengths) = self.placement, self.arguments

@@ -12,7 +12,7 @@ from torch.distributions import constraints
 from torchthresh.arguments import Value
 from torchthresh.distributions.ancestors import AncestralValues
 from torchthresh.distributions.base import PhyloDistribution
-from torchthresh.histories.history import History, Mapped
+from torchthresh.histories.history import History, draw_history
 from torchthresh.histories.sources import pooled
 from torchthresh.tree.clades import clade_keys, most_credible, tips_below
 from torchthresh.tree.matching import in_tip_order
@@ -142,7 +142,8 @@ class PhyloMixture(PhyloDistribution):
         if self.batch_shape.numel() > 1:
             raise ValueError("history takes a mixture with no batch. For posterior draws over trees, use regress.")
         weights = self._stacked([each.log_likelihood for each in posteriors]).double().softmax(-1).flatten()
-        return Mapped()._from(pooled(posteriors, weights.cpu().numpy(), trees[most_credible(trees)])).history(num_maps)
+        sources = [getattr(each, "map_source", None) for each in posteriors]
+        return draw_history(pooled(sources, weights.cpu().numpy(), trees[most_credible(trees)]), num_maps)
 
     def _stacked(self, values: list[Tensor]) -> Tensor:
         stacked = torch.stack(torch.broadcast_tensors(*values), dim=-1)

@@ -9,9 +9,9 @@ from torch.distributions import constraints
 from torch.nn.functional import pad
 
 from torchthresh.arguments import INCREASING, Domain, Value
+from torchthresh.distributions.ancestors import TupleAtNodes
 from torchthresh.distributions.joint import JointDistribution
-from torchthresh.histories.history import Mapped
-from torchthresh.io.nodes import JointAtNodes
+from torchthresh.io.nodes import Context, JointAtNodes
 from torchthresh.observations.states import StateOrMissing, states_of
 from torchthresh.processes import Process
 from torchthresh.pruning.methods import Spectral
@@ -44,7 +44,7 @@ class _JointFields(NamedTuple):
     variance: Tensor
 
 
-class JointAncestors(_JointFields, Mapped, JointAtNodes):
+class JointAncestors(JointAtNodes, TupleAtNodes, _JointFields):
     """The posterior at every node, with no gradient. Tips are as in `AncestralStates`.
 
     The states of its `history` are the combinations, in the order of `joint_probs`.
@@ -145,7 +145,9 @@ class PhyloMultiThreshold(JointDistribution):
         state_probs = torch.stack([pad(probs, (0, max(self.num_states) - probs.shape[-1])) for probs in each], dim=-3)
         moments = (part.expand(*batch, -1, -1) for part in (solver.reduced.mean + found.mean.mT, found.variance.mT))
         parts = solver.log_likelihood().expand(batch), joint, state_probs, *moments
-        return JointAncestors(*map(model.placement.result, parts))._on(self.tree)._from(self.map_source(y))
+        return JointAncestors(
+            *map(model.placement.result, parts), context=Context(self.tree), map_source=self.map_source(y)
+        )
 
     def _place(self) -> dict[str, Sequence[int]]:
         placement, given = self.placement, self.arguments

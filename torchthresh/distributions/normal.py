@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchthresh.arguments import Value
-from torchthresh.distributions.ancestors import AncestralValues
+from torchthresh.distributions.ancestors import AncestralValues, Conditioned
 from torchthresh.distributions.base import FiniteOrMissing, PhyloDistribution, held_by
 from torchthresh.messages import DataWarning, warn
 from torchthresh.processes import Brownian, GaussianProcess, Process
@@ -74,9 +74,12 @@ class PhyloNormal(PhyloDistribution):
 
     def ancestral(self, y: Value) -> AncestralValues:
         """The posterior at every node."""
+        return self.conditioned(y).ancestors()
+
+    def conditioned(self, y: Value) -> Conditioned:
         model = self.placed_with(y, copying=True)
         values = model._values(y)
-        return AncestralValues(model, NormalSolver(model.evolution, values), values, torch.zeros_like(values))
+        return Conditioned(model, NormalSolver(model.evolution, values), values, torch.zeros_like(values))
 
     def _values(self, value: Value) -> Tensor:
         values = self.tip_values(value)

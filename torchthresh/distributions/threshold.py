@@ -1,13 +1,13 @@
 """The threshold model as a Pyro distribution."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchthresh.arguments import INCREASING, Value
-from torchthresh.distributions.ancestors import AncestralStates
+from torchthresh.distributions.ancestors import AncestralStates, Conditioned, Thresholding
 from torchthresh.distributions.base import DiscreteDistribution, held_by
 from torchthresh.observations.states import Evidence, States, states_of
 from torchthresh.processes import Brownian, GaussianProcess, LevyProcess, Process
@@ -95,13 +95,15 @@ class PhyloThreshold(DiscreteDistribution):
 
     def ancestral(self, y: Value | None = None, *, weights: Value | None = None) -> AncestralStates:
         """The posterior at every node, given states as for `log_prob`, or weights as for `log_prob_weights`."""
-        data, weighted = self.data_and_kind(y, weights)
+        return cast(AncestralStates, self.conditioned(*self.data_and_kind(y, weights)).ancestors())
+
+    def conditioned(self, data: Value, weighted: bool = False) -> Conditioned:
         model = self.placed_with(data, copying=True)
         data = model.placement.tips("y", data, self.tree, rows=weighted)
         evidence = model.evidence(data, weighted)
         certain = torch.where(evidence.lowest == evidence.highest, evidence.lowest, torch.nan)
-        posterior = AncestralStates(model, model.solver(evidence), data, evidence.log_factors(), weighted)
-        return posterior._with_states(model._thresholds, model.evolution.offset, certain)
+        states = Thresholding(model._thresholds, model.evolution.offset, certain)
+        return Conditioned(model, model.solver(evidence), data, evidence.log_factors(), weighted, states)
 
     def error_estimate(self, y: Value | None = None, *, weights: Value | None = None) -> Tensor:
         """How far the log-likelihood moves when the method is refined."""

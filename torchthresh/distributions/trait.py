@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal, Transform, constraints
 
 from torchthresh.arguments import NONNEGATIVE, REAL, Value
-from torchthresh.distributions.ancestors import AncestralStates, AncestralValues
+from torchthresh.distributions.ancestors import AncestralValues, Conditioned, Thresholding
 from torchthresh.distributions.base import FiniteOrMissing, PhyloDistribution, held_by
 from torchthresh.observations import Exact, Observation, Thresholded
 from torchthresh.processes import GaussianProcess, LevyProcess, Process, Transition, TransitionProcess
@@ -112,14 +112,16 @@ class PhyloTrait(PhyloDistribution):
 
     def ancestral(self, y: Value) -> AncestralValues:
         """The posterior at every node. Under `Thresholded` this is an `AncestralStates`."""
+        return self.conditioned(y).ancestors()
+
+    def conditioned(self, y: Value) -> Conditioned:
         model = self.placed_with(y, copying=True)
         values = model.tip_values(y)
         solver, log_factors = model.solver(values)
-        if not isinstance(self.observation, Thresholded):
-            return AncestralValues(model, solver, values, log_factors)
-        return AncestralStates(model, solver, values, log_factors)._with_states(
-            model._seen["thresholds"], model._seen["offset"], values
-        )
+        states = None
+        if isinstance(self.observation, Thresholded):
+            states = Thresholding(model._seen["thresholds"], model._seen["offset"], values)
+        return Conditioned(model, solver, values, log_factors, states=states)
 
     def _place(self) -> dict[str, Sequence[int]]:
         placement, (root, lengths) = self.placement, self.arguments

@@ -9,13 +9,14 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchthresh.arguments import Value
+from torchthresh.distributions.ancestors import TupleAtNodes
 from torchthresh.distributions.joint import JointDistribution
-from torchthresh.histories.history import Mapped
-from torchthresh.io.nodes import AtNodes
+from torchthresh.io.nodes import Context
 from torchthresh.messages import AccuracyWarning, warn
 from torchthresh.observations.states import StateOrMissing
 from torchthresh.processes import Process
 from torchthresh.pruning.methods import Spectral
+from torchthresh.remedies import Message, Option, Remedy
 from torchthresh.solvers.evolution import safe_sqrt
 from torchthresh.solvers.joint import UnorderedSolver
 from torchthresh.tree import Tree
@@ -27,10 +28,8 @@ class _UnorderedFields(NamedTuple):
     """`[..., num_nodes, num_states]`"""
 
 
-class UnorderedAncestors(_UnorderedFields, Mapped, AtNodes):
+class UnorderedAncestors(TupleAtNodes, _UnorderedFields):
     """The posterior at every node, with no gradient. Tips are as in `AncestralStates`."""
-
-    ordered = False
 
 
 class PhyloUnordered(JointDistribution):
@@ -90,13 +89,14 @@ class PhyloUnordered(JointDistribution):
         probs, log_likelihood = solver.posteriors().probabilities, solver.log_likelihood()
         if (probs.isnan().any(-1).any(-1) & log_likelihood.isfinite()).any():
             warn(
-                "Some nodes are at distance 0 from a tip that has another offset, and their probabilities are NaN. "
-                "Give a tip_variance.",
+                Message(
+                    "Some nodes are at distance 0 from a tip that has another offset, and their probabilities are NaN.",
+                    Remedy(" Give ", Option("--min-length"), ".", otherwise=Remedy(" Give a tip_variance.")),
+                ),
                 AccuracyWarning,
             )
-        result = model.placement.result
-        posterior = UnorderedAncestors(result(log_likelihood.expand(batch)), result(probs.expand(*batch, -1, -1)))
-        return posterior._on(self.tree)._from(self.map_source(y))
+        fields = map(model.placement.result, (log_likelihood.expand(batch), probs.expand(*batch, -1, -1)))
+        return UnorderedAncestors(*fields, context=Context(self.tree, ordered=False), map_source=self.map_source(y))
 
     def _place(self) -> dict[str, Sequence[int]]:
         shape = self.placement.tensor("root_mean", self.arguments["root_mean"]).shape

@@ -221,15 +221,14 @@ class Mapped:
         Args:
             hidden: For a Markov model, map the chain's own states, such as a precursor, in place of those seen.
         """
-        check_count("num_maps", num_maps, 1)
-        if self.map_source is None:
-            raise ValueError("history is for the ancestors of a discrete trait, as ancestral gives them.")
-        return History(self.map_source.hidden() if hidden else self.map_source, int(num_maps))
+        return draw_history(self.map_source, num_maps, hidden)
 
-    def _from(self, source: Source | None) -> Any:
-        """This result, with its source. It may be frozen."""
-        self.__dict__["map_source"] = source
-        return self
+
+def draw_history(source: Source | None, num_maps: int, hidden: bool = False) -> History:
+    check_count("num_maps", num_maps, 1)
+    if source is None:
+        raise ValueError("history is for the ancestors of a discrete trait, as ancestral gives them.")
+    return History(source.hidden() if hidden else source, int(num_maps))
 
 
 def _from_noise(part: Maps) -> Floats:

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import numpy as np
 from torch import Tensor
@@ -69,9 +69,8 @@ class Pooled(Source):
         return replace(self, sources=[source.hidden() for source in self.sources])
 
 
-def pooled(posteriors: Sequence[Any], weights: Floats, tree: Tree) -> Pooled | None:
-    """From an ancestral result for each tree. None for a continuous trait."""
-    sources = [getattr(each, "map_source", None) for each in posteriors]
+def pooled(sources: Sequence[Source | None], weights: Floats, tree: Tree) -> Pooled | None:
+    """None for a continuous trait, which has no sources."""
     return None if None in sources else Pooled(cast(list[Source], sources), weights, tree)
 
 

@@ -1,1 +1,1 @@
-"""Estimation: maximum likelihood, model comparison, and Bayesian regression."""
+"""Algorithms over any `ModelSpec`: optimise, profile, sample, diagnose, scan and fan out."""

@@ -13,6 +13,9 @@ from torchthresh.tree.clades import tip_ranges
 if TYPE_CHECKING:
     import pandas as pd
 
+HiddenStates = tuple[tuple[int, str], ...]
+"""For each of a chain's own states: the state that is seen, and a word to tell it from others seen alike."""
+
 
 def node_values(tree: Tree, posterior: Any, name: str) -> np.ndarray | None:
     """A field of one ancestral posterior, if it has it."""
@@ -43,14 +46,15 @@ def state_names(states: Sequence[str] | None, count: int) -> list[str]:
 
 def hidden_states(tree: Tree, posterior: Any, states: Sequence[str] | None) -> dict[str, np.ndarray]:
     """The probability at each node of each of a chain's own states, by name, if any are hidden."""
-    if not getattr(posterior, "_hidden", None):
+    context = getattr(posterior, "context", None)
+    if context is None or not context.hidden:
         return {}
     names = state_names(states, posterior.state_probs.shape[-1])
     columns = np.transpose(node_values(tree, posterior, "hidden_probs"))  # type: ignore[arg-type]
-    return dict(zip(hidden_names(posterior._hidden, names), columns, strict=True))
+    return dict(zip(hidden_names(context.hidden, names), columns, strict=True))
 
 
-def hidden_names(hidden: Sequence[tuple[int, str]], states: Sequence[str]) -> list[str]:
+def hidden_names(hidden: HiddenStates, states: Sequence[str]) -> list[str]:
     """From the state that each is seen as, and what tells it from the others that are."""
     return [f"{states[seen]} ({kind})" if kind else states[seen] for seen, kind in hidden]
 

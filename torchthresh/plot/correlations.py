@@ -44,9 +44,9 @@ def plot_correlations(
         raise ValueError(f"of must be one of {listed(choices)}, not {of!r}.")
     names, table = posterior.names, posterior.summary(level, of)
     draws, cells = posterior.samples[of].flatten(0, 1).numpy(), len(names) - 1
-    owners, shared = posterior._problem.owners, False
+    owners, shared = posterior.row_traits, False
     labels = [
-        literal(name) if name == owner.name else f"{literal(owner.name)}\n{literal(name[len(owner.name) + 1 : -1])}"
+        literal(name) if name == owner else f"{literal(owner)}\n{literal(name[len(owner) + 1 : -1])}"
         for name, owner in zip(names, owners, strict=True)
     ]
     longest = max(len(line) for label in labels for line in label.splitlines())

@@ -20,7 +20,7 @@ def plot_profile(
     ends = [
         end if math.isfinite(end) else estimate + side * (abs(estimate) + 1) for side, end in ((-1, low), (1, high))
     ]
-    limits = next(each.limits for each in fit._family.parameters if each.name == name)
+    limits = fit.spec.parameters[name].limits
     first, last = np.clip([1.4 * end - 0.4 * estimate for end in ends], *limits)
     x = np.unique(np.append(np.linspace(first, last, points), estimate))
     ax = axis_or_new(ax, (6, 4))

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from torchthresh.inference.data import Data
-from torchthresh.inference.reports.predictions import coded_value
 from torchthresh.io.ancestors import state_names
 from torchthresh.messages import listed, suggestion
+from torchthresh.models.covariates.design import Design
 from torchthresh.plot.marks import certain_states
 from torchthresh.plot.style import INK, Colors, axis_or_new, legend_beside, literal, note_root, state_colors, tidied
+from torchthresh.results.predictions import Predicting
 
 _POINTS, _MOST_BINS, _FEWEST_IN_A_BIN = 100, 10, 12
 
 
 def plot_effect(
-    result: Any,
+    result: Predicting,
     covariate: str | None = None,
     at: Mapping[str, Any] | None = None,
     *,
@@ -36,26 +36,26 @@ def plot_effect(
         covariate: Its name, if there are several.
         at: Values for the others. By default each is at its mean, and categories are mixed as in the data.
     """
-    if not hasattr(result, "_predict"):
+    if not isinstance(result, Predicting):
         raise ValueError("result must be what fit, correlate or regress gives.")
-    data: Data = result._predictors
-    name, observed = _chosen(data, covariate), data.observed.cpu().numpy()
-    rows, y = data.design.cpu().numpy()[observed], certain_states(data.y.cpu().numpy())[observed]
-    columns, levels = _columns(data, name), data.levels.get(name)
+    data = result.spec.regression().predictors
+    name, observed = _chosen(data.design, covariate), data.observed.cpu().numpy()
+    rows, y = data.design.matrix.cpu().numpy()[observed], certain_states(data.y.cpu().numpy())[observed]
+    columns, levels = data.design.columns_of(name), data.design.levels.get(name)
     x = rows[:, columns] @ np.arange(1, len(columns) + 1) if levels else rows[:, columns[0]]
     few = bool(levels) or len(np.unique(x)) == 2
     grid = np.unique(x) if few else np.linspace(x.min(), x.max(), _POINTS)
     design = np.tile(rows.mean(0), (len(grid), 1))
     for other, value in (at or {}).items():
-        design[:, _columns(data, _chosen(data, other))] = coded_value(data, other, value)
+        design[:, data.design.columns_of(_chosen(data.design, other))] = data.design.coded_value(other, value)
     design[:, columns] = grid[:, None] == np.arange(1, len(columns) + 1) if levels else grid[:, None]
-    middle, lower, upper = result._predict(design, level)[:3]
+    middle, lower, upper = result.predict_rows(design, level)[:3]
 
     ax = axis_or_new(ax, (6.5, 4))
     if few:
         ax.set_xticks(grid, [literal(levels[int(each)]) if levels else f"{each:g}" for each in grid])
         ax.margins(x=0.25)
-    if not result._discrete:
+    if not result.spec.response.has_states:
         _draw_prediction(ax, grid, middle[:, 0], lower[:, 0], upper[:, 0], INK, few)
         ax.scatter(x, y, 12, "#777777", alpha=0.5, linewidths=0)
         return tidied(ax, name, f"trait, with the {100 * level:g}% interval of its mean")
@@ -77,18 +77,14 @@ def plot_effect(
     return tidied(ax, name, f"probability, with its {100 * level:g}% interval")
 
 
-def _chosen(data: Data, name: str | None) -> str:
-    if not data.terms:
+def _chosen(design: Design, name: str | None) -> str:
+    if not design.terms:
         raise ValueError("The model has no covariates, so there is no effect to draw.")
-    if name is None and len(data.terms) == 1:
-        return next(iter(data.terms))
-    if name not in data.terms:
-        raise ValueError(f"covariate must be one of {listed(data.terms, 20)}.{suggestion(str(name), data.terms)}")
+    if name is None and len(design.terms) == 1:
+        return next(iter(design.terms))
+    if name not in design.terms:
+        raise ValueError(f"covariate must be one of {listed(design.terms, 20)}.{suggestion(str(name), design.terms)}")
     return str(name)
-
-
-def _columns(data: Data, name: str) -> list[int]:
-    return [data.slopes.index(slope) for slope in data.terms[name]]
 
 
 def _groups(x: np.ndarray, y: np.ndarray, few: bool) -> list[np.ndarray]:

@@ -13,8 +13,9 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patches import Patch
 
 from torchthresh.arguments import Placement
-from torchthresh.inference.pairs.ancestors import PairAncestors
 from torchthresh.io.ancestors import node_values, root_note, state_names
+from torchthresh.io.nodes import Context
+from torchthresh.models.pairs.ancestors import PairAncestors
 from torchthresh.plot.canvas import MOST_NAMED, elbows, node_rows
 from torchthresh.plot.marks import certain_states
 from torchthresh.plot.shades import faded
@@ -110,7 +111,9 @@ def _each_trait(tree: Tree, posterior: Any) -> list[Any]:
             raise ValueError(
                 f"posterior must be of two traits and have no batch, but has joint_probs of {tuple(joint.shape)}."
             )
-        both = PairAncestors(posterior.log_likelihood, joint, root=getattr(posterior, "root", None))._on(tree)
+        both = PairAncestors(
+            posterior.log_likelihood, joint, None, None, Context(tree, root=getattr(posterior, "root", None))
+        )
         return [both.first, both.second]
     if type(posterior) not in (list, tuple) or len(posterior) != 2:
         raise ValueError("posterior must be that of a pair of traits, or a list of two. For one trait, use plot_tree.")

@@ -74,7 +74,7 @@ def own_states(
     """A chain's probabilities, names and colours. Of two states that are seen alike, the second is paler."""
     if not (hidden := hidden_states(tree, posterior, names)):
         raise ValueError("color must not be 'hidden' here, since the model has no hidden states.")
-    seen_as = [seen for seen, _ in posterior._hidden]
+    seen_as = [seen for seen, _ in posterior.context.hidden]
     paleness = np.array([[0.55 * (seen in seen_as[:at])] for at, seen in enumerate(seen_as)])
     return np.stack(list(hidden.values()), axis=1), list(hidden), palette[seen_as] * (1 - paleness) + paleness
 

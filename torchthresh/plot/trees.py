@@ -10,8 +10,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.patches import Patch
 
-from torchthresh.inference.data import looks_discrete
 from torchthresh.io.ancestors import node_values, state_names
+from torchthresh.models.data import looks_discrete
 from torchthresh.plot.canvas import Canvas, Clades
 from torchthresh.plot.marks import draw_node_probabilities, draw_tip_states, tip_data
 from torchthresh.plot.shades import own_states, shades_of

@@ -16,13 +16,21 @@ from torchthresh.pruning.gaussian import NormalRule
 from torchthresh.pruning.loops.gaussian import log_likelihoods
 from torchthresh.pruning.posteriors import Group, Posteriors
 from torchthresh.pruning.topology import topology_of
+from torchthresh.remedies import Message, Option, Remedy
 from torchthresh.solvers.base import Solver
 from torchthresh.solvers.evolution import Evolution
 from torchthresh.twins import are_plain, rows_of, twinned
 
-SINGULAR = (
-    "Some tips are at distance 0 from each other or from a fixed root, so their exact values have no density. "
-    "Give a tip_variance for measurement error, or keep one of each such set."
+SINGULAR = Message(
+    "Some tips are at distance 0 from each other or from a fixed root, so their exact values have no density. ",
+    Remedy(
+        "Give ",
+        Option("--min-length"),
+        ", or ",
+        Option("--drop"),
+        " all but one of each such set.",
+        otherwise=Remedy("Give a tip_variance for measurement error, or keep one of each such set."),
+    ),
 )
 
 

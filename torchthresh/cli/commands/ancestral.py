@@ -10,8 +10,9 @@ from torchthresh.cli.commands.reconstruction import Reconstruction, reconstruct
 from torchthresh.cli.display import show, show_frame
 from torchthresh.cli.each import EachTrait, usual_output
 from torchthresh.cli.inputs import Inputs
-from torchthresh.inference.models import MarkovModel, Model, UnorderedModel, model_named
 from torchthresh.io.ancestors import ancestral_table, to_nexus
+from torchthresh.models.named import NamedModel
+from torchthresh.models.table import model_named
 from torchthresh.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ def run(arguments: Ancestral) -> None:
 def _one_trait(
     arguments: Ancestral,
     inputs: Inputs,
-    model: Model,
+    model: NamedModel,
     each: EachTrait,
     clades: dict[str, list[str]],
     style: dict[str, Any],
@@ -93,20 +94,20 @@ def _draw(
             each.outputs.wrote(path)
 
 
-def _check_options(arguments: Ancestral, model: Model) -> None:
+def _check_options(arguments: Ancestral, model: NamedModel) -> None:
     figures.check_choice("--color", arguments.color, "classes", "probability", "mean", "along", "hidden", "none")
     figures.check_choice("--nodes", arguments.nodes, "pies", "bars")
-    of_liability = arguments.densities or arguments.liability or arguments.color == "mean"
-    if isinstance(model, MarkovModel | UnorderedModel) and of_liability:
-        lack = "no liability" if isinstance(model, MarkovModel) else "no single liability"
+    process = model.process
+    if not process.has_node_values and (arguments.densities or arguments.liability or arguments.color == "mean"):
+        lack = "no single liability" if process.has_root_mean else "no liability"
         raise ValueError(f"Model {model.name} has {lack}, so --densities, --liability and --color mean do not apply.")
-    if isinstance(model, UnorderedModel) and arguments.color == "classes":
+    if not model.can_rank_states and arguments.color == "classes":
         raise ValueError(f"Under {model.name} no state is above another, so --color classes does not apply.")
-    if arguments.color == "hidden" and not (isinstance(model, MarkovModel) and len(model.seen_as(2)) > 2):
+    if arguments.color == "hidden" and not process.hidden_states(2):
         raise ValueError(f"Model {model.name} has no hidden states, so --color hidden does not apply.")
-    if isinstance(model, MarkovModel) and arguments.fixed_root:
+    if arguments.fixed_root and not process.has_root_mean:
         raise ValueError(f"Model {model.name} fits no root, so --fixed-root does not apply. --root sets its prior.")
-    if not model.discrete and (arguments.nodes or arguments.color not in (None, "mean", "along", "none")):
+    if not model.response.has_states and (arguments.nodes or arguments.color not in (None, "mean", "along", "none")):
         raise ValueError(f"Model {model.name} has no states, so --color must be mean, along or none, with no --nodes.")
 
 

@@ -3,17 +3,18 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from torchthresh.api.columns import Column, Models
+from torchthresh.api.fitting import compare_many
 from torchthresh.cli.arguments import Compare
 from torchthresh.cli.display import say, show, show_frame
-from torchthresh.cli.fits import about_trait, check_none_lost, fit_many, show_trait, wants_many
+from torchthresh.cli.fits import about_trait, check_none_lost, fit_all, show_trait, wants_many
 from torchthresh.cli.inputs import Inputs
 from torchthresh.cli.outputs import Outputs, records
-from torchthresh.inference.api import compare
-from torchthresh.inference.columns import Column, Models
-from torchthresh.inference.models import model_named
-from torchthresh.inference.models.choices import NOT_DEFAULT, choose_models
-from torchthresh.inference.reports.trees import compare_summary
+from torchthresh.inference.runs.fanout import RunOptions
+from torchthresh.models.named import Options
+from torchthresh.models.table import NOT_DEFAULT, choose_models, model_named
 from torchthresh.progress import progress_bar
+from torchthresh.results.trees import compare_summary
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,18 +23,17 @@ if TYPE_CHECKING:
 def run(arguments: Compare) -> None:
     inputs = Inputs(arguments, arguments.trait, arguments.covariates)
     models = _models(arguments)
-    names = models if models is None or isinstance(models, str) else [model.name for model in models]
-    rank = partial(compare, models=names, covariates=inputs.covariates(), root=arguments.root)
+    rank = partial(compare_many, models, options=Options(inputs.covariates(), arguments.root))
     if arguments.summary and len(inputs.trees) == 1:
         raise ValueError("--summary is for a sample of trees. Add --all-trees or --burnin, or use --output.")
     if wants_many(arguments, inputs):
-        return fit_many(arguments, inputs, models, rank, partial(_conclude, arguments, models))
+        return fit_all(arguments, inputs, models, rank, partial(_conclude, arguments, models))
 
     outputs = Outputs(arguments)
     name = inputs.trait_names[0]
     column = inputs.trait(name, models)
     with progress_bar("Fitting", None) as tick:
-        table = rank(inputs.trees[0], column, progress=tick)
+        table = rank(inputs.trees[0], column, run=RunOptions(progress=tick))
     show_trait(arguments, name, column)
     if not arguments.json:
         show()

@@ -2,13 +2,13 @@
 
 import time
 
+from torchthresh.api.fitting import fit
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Demo
 from torchthresh.cli.display import show, show_fit
 from torchthresh.cli.machine import set_up
 from torchthresh.cli.outputs import check_files
 from torchthresh.distributions import PhyloThreshold
-from torchthresh.inference.api import fit
 from torchthresh.tree.simulate import simulate_tree
 
 _TIPS, _ROOT_MEAN = 839, -0.3

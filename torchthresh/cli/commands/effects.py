@@ -3,13 +3,13 @@
 import itertools
 from typing import Any
 
+from torchthresh.api.columns import Column
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Fit, Regress
 from torchthresh.cli.display import show, show_frame
 from torchthresh.cli.inputs import Inputs
 from torchthresh.cli.outputs import Outputs, records
-from torchthresh.inference.columns import Column
-from torchthresh.inference.data import Data
+from torchthresh.results.predictions import Predicting
 
 
 def wanted_values(arguments: Fit | Regress, inputs: Inputs) -> dict[str, list[str]]:
@@ -26,18 +26,21 @@ def wanted_values(arguments: Fit | Regress, inputs: Inputs) -> dict[str, list[st
     return wanted
 
 
-def predictions(arguments: Fit | Regress, found: Any, wanted: dict[str, list[str]], column: Column) -> dict[str, Any]:
+def predictions(
+    arguments: Fit | Regress, found: Predicting, wanted: dict[str, list[str]], column: Column
+) -> dict[str, Any]:
     """Shows them, and gives what the result gains. Another covariate is at its mean, or at each of its categories."""
     import pandas as pd
 
     if not wanted:
         return {}
-    data: Data = found._predictors
-    means = dict(zip(data.slopes, data.centre_and_scale()[0].tolist(), strict=True))
-    values = {name: wanted.get(name) or data.levels.get(name) or [means[name]] for name in data.terms}
+    data = found.spec.regression().predictors
+    design = data.design
+    means = dict(zip(design.slopes, design.centre_and_scale(data.observed)[0].tolist(), strict=True))
+    values = {name: wanted.get(name) or design.levels.get(name) or [means[name]] for name in design.terms}
     grid = pd.DataFrame(itertools.product(*values.values()), columns=list(values))
     predicted = found.predict(grid, states=column.states)
-    table = pd.concat([grid.astype({name: float for name in values if name not in data.levels}), predicted], axis=1)
+    table = pd.concat([grid.astype({name: float for name in values if name not in design.levels}), predicted], axis=1)
     if not arguments.json:
         show("\nPredictions for a species that is related to no other, with 95% intervals:")
         show_frame(table)
@@ -46,9 +49,9 @@ def predictions(arguments: Fit | Regress, found: Any, wanted: dict[str, list[str
     return {"predictions": records(table)}
 
 
-def draw_effects(arguments: Fit | Regress, found: Any, column: Column, outputs: Outputs) -> None:
+def draw_effects(arguments: Fit | Regress, found: Predicting, column: Column, outputs: Outputs) -> None:
     if arguments.effects:
-        plot, names = figures.plotting(), list(found._predictors.terms)
+        plot, names = figures.plotting(), list(found.spec.design.terms)
         figures.save_panels(
             names, lambda name, ax: plot.plot_effect(found, name, states=column.states, ax=ax), arguments.effects, 6.2
         )

@@ -4,16 +4,17 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from torchthresh.api.fitting import fit_many
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Fit
 from torchthresh.cli.commands.effects import draw_effects, predictions, wanted_values
 from torchthresh.cli.display import show, show_fit, show_frame, show_text
-from torchthresh.cli.fits import fit_many, fit_trait, wants_many
+from torchthresh.cli.fits import fit_all, fit_trait, wants_many
 from torchthresh.cli.inputs import Inputs
 from torchthresh.cli.outputs import Outputs, named_after, records
-from torchthresh.inference.api import fit
-from torchthresh.inference.ml import results
-from torchthresh.inference.models import MarkovModel, model_named
+from torchthresh.models.named import Options
+from torchthresh.models.table import model_named
+from torchthresh.results import fit as results
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,14 +26,14 @@ _FOR_ONE = "intervals", "figure", "check", "check_figure", "bootstrap", "predict
 def run(arguments: Fit) -> None:
     inputs = Inputs(arguments, arguments.trait, arguments.covariates)
     model = model_named(arguments.model)
-    options = {"covariates": inputs.covariates(), "root": arguments.root, "residual": arguments.residual}
+    options = Options(inputs.covariates(), arguments.root, arguments.residual)
     checking = arguments.check or arguments.check_figure is not None
     if arguments.simulations and not checking:
         raise ValueError("--simulations is for --check.")
     if wants_many(arguments, inputs):
         if given := [f"--{name.replace('_', '-')}" for name in _FOR_ONE if getattr(arguments, name)]:
             raise ValueError(f"{' and '.join(given)} can be used only for one trait on one tree.")
-        return fit_many(arguments, inputs, [model], partial(fit, model=model.name, **options))
+        return fit_all(arguments, inputs, [model], partial(fit_many, model, options=options))
 
     name, wanted = inputs.trait_names[0], wanted_values(arguments, inputs)
     if checking and arguments.check_figure is None and not arguments.json:
@@ -44,7 +45,7 @@ def run(arguments: Fit) -> None:
         effects=arguments.effects,
         save=arguments.save,
     )
-    found, column, result = fit_trait(arguments, inputs, name, model, **options)
+    found, column, result = fit_trait(arguments, inputs, name, model, options)
     estimates = found.estimates()
     header, intervals = ["parameter", "estimate", "std_error"], {}
     if arguments.intervals:
@@ -63,7 +64,7 @@ def run(arguments: Fit) -> None:
     totals = [result[name] for name in _TOTALS]
     rows = [[name, *pair, *intervals.get(name, ()), *totals] for name, pair in estimates.items()]
     header += _TOTALS
-    if isinstance(model, MarkovModel):
+    if model.process.has_rate_matrix:
         header, rows = [*header, "change"], [[*row, result["labels"][row[0]]] for row in rows]
     outputs.deliver(result, header, rows)
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from torchthresh.api.regression import over_rates, regress
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import History
 from torchthresh.cli.commands.reconstruction import mapped_states, reconstruct
@@ -12,18 +13,17 @@ from torchthresh.cli.display import show, show_frame, show_text
 from torchthresh.cli.each import EachTrait, usual_output
 from torchthresh.cli.inputs import Inputs
 from torchthresh.histories import history
-from torchthresh.inference.bayes import rates
-from torchthresh.inference.bayes.regression import regress
-from torchthresh.inference.ml.markov import Markov
-from torchthresh.inference.ml.results import Fit
-from torchthresh.inference.models import MarkovModel, Model, model_named
 from torchthresh.messages import counted
+from torchthresh.models.named import NamedModel
+from torchthresh.models.table import model_named
 from torchthresh.progress import progress_bar
+from torchthresh.results.fit import Fit
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _FILES = "figure", "timeline", "branches", "lineages", "simmap"
+_RATE_PRIOR = "Each rate has an exponential prior, whose mean is 10 times the fewest changes over the tree's length."
 _MOST_DRAWS, _BRANCHES_SHOWN = 200, 10
 
 
@@ -42,11 +42,11 @@ def run(arguments: History) -> None:
         figures.say_if_unnamed(arguments, inputs.trees[0].num_tips)
 
 
-def _check_options(arguments: History, model: Model) -> None:
-    markov = isinstance(model, MarkovModel)
-    if not model.discrete:
+def _check_options(arguments: History, model: NamedModel) -> None:
+    markov = model.process.has_rate_matrix
+    if not model.response.has_states:
         raise ValueError(f"Model {model.name} has no states to change between. Use the command ancestral.")
-    if arguments.hidden and not (isinstance(model, MarkovModel) and len(model.seen_as(2)) > 2):
+    if arguments.hidden and not model.process.hidden_states(2):
         raise ValueError(f"Model {model.name} has no hidden states, so --hidden does not apply.")
     if arguments.bayes and (not (markov or model.name == "threshold") or arguments.tip_variance):
         raise ValueError("--bayes is for the model threshold, with no --tip-variance, and for the Markov models.")
@@ -55,7 +55,7 @@ def _check_options(arguments: History, model: Model) -> None:
 
 
 def _one_trait(
-    arguments: History, inputs: Inputs, model: Model, each: EachTrait, style: dict[str, Any], name: str
+    arguments: History, inputs: Inputs, model: NamedModel, each: EachTrait, style: dict[str, Any], name: str
 ) -> "tuple[dict[str, Any], pd.DataFrame]":
     draws = math.ceil(min(arguments.maps, _MOST_DRAWS) / len(inputs.trees))
     ancestors = partial(_over_parameters, draws) if arguments.bayes else lambda fit: fit.ancestral("integrated")
@@ -86,16 +86,16 @@ def _one_trait(
 
 
 def _over_parameters(draws: int, fit: Fit) -> Any:
-    if isinstance(family := fit._family, Markov):
-        return rates.over_rates(family, fit._point, draws)
-    return regress(family.data.tree, family.data.y, method="importance", progress=False).ancestral(draws)
+    if fit.spec.process.has_rate_matrix:
+        return over_rates(fit, draws)
+    return regress(fit.spec.data.tree, fit.spec.data.y, method="importance", progress=False).ancestral(draws)
 
 
-def _treatment(arguments: History, model: Model) -> str:
+def _treatment(arguments: History, model: NamedModel) -> str:
     if arguments.bayes:
-        prior = rates.PRIOR if isinstance(model, MarkovModel) else "The priors are those of the command regress."
+        prior = _RATE_PRIOR if model.process.has_rate_matrix else "The priors are those of the command regress."
         return f"The maps average over the parameters' posterior. {prior}"
-    if isinstance(model, MarkovModel):
+    if model.process.has_rate_matrix:
         return "The rates are at their estimates, so the intervals leave out their uncertainty. --bayes adds it."
     return "The root is integrated out. Any other parameters are at their estimates."
 

@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchthresh.api.columns import Column
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Ancestral, History
 from torchthresh.cli.display import show, show_fit, show_table
-from torchthresh.cli.fits import about_trait, errors_about, fit_trait, show_trait
+from torchthresh.cli.fits import about_trait, errors_about, fit_column, fit_trait, show_trait
 from torchthresh.cli.inputs import Inputs
-from torchthresh.inference.columns import Column
-from torchthresh.inference.ml.fitting import fit_one
-from torchthresh.inference.ml.results import Fit
-from torchthresh.inference.models import MarkovModel, Model
-from torchthresh.inference.reports.trees import average_over_trees
 from torchthresh.io.ancestors import hidden_names
 from torchthresh.messages import collected, counted, warn
+from torchthresh.models.named import NamedModel, Options
 from torchthresh.progress import progress_bar
+from torchthresh.remedies import Message
+from torchthresh.results.fit import Fit
+from torchthresh.results.trees import average_over_trees
 from torchthresh.tree import Tree
 
 
@@ -32,7 +32,7 @@ class Reconstruction(NamedTuple):
 
 
 def reconstruct(
-    arguments: Ancestral | History, inputs: Inputs, name: str, model: Model, ancestors: Callable[[Fit], Any]
+    arguments: Ancestral | History, inputs: Inputs, name: str, model: NamedModel, ancestors: Callable[[Fit], Any]
 ) -> Reconstruction:
     """Shows the trait and the fit."""
     if arguments.colors or arguments.state_names:  # A fault in these must be found before any work is done.
@@ -41,22 +41,24 @@ def reconstruct(
         figures.state_style(arguments, mapped_states(arguments, model, states))
     if len(inputs.trees) > 1:
         return _over_trees(arguments, inputs, name, model, ancestors)
-    found, column, result = fit_trait(arguments, inputs, name, model, root=arguments.root)
+    found, column, result = fit_trait(arguments, inputs, name, model, Options(root=arguments.root))
     if not arguments.json:
         show_fit(found, states=column.states)
     with progress_bar("Ancestral states", None):
         return Reconstruction(inputs.trees[0], column, ancestors(found), _thresholds(model, [found.params]), result)
 
 
-def mapped_states(arguments: Ancestral | History, model: Model, states: Sequence[str] | None) -> Sequence[str] | None:
+def mapped_states(
+    arguments: Ancestral | History, model: NamedModel, states: Sequence[str] | None
+) -> Sequence[str] | None:
     """With `--hidden`, the chain's own."""
-    if states and isinstance(model, MarkovModel) and getattr(arguments, "hidden", False):
-        return hidden_names(model.own_states(len(states)), states)
+    if states and getattr(arguments, "hidden", False):
+        return hidden_names(model.process.hidden_states(len(states)), states)
     return states
 
 
 def _over_trees(
-    arguments: Ancestral | History, inputs: Inputs, name: str, model: Model, ancestors: Callable[[Fit], Any]
+    arguments: Ancestral | History, inputs: Inputs, name: str, model: NamedModel, ancestors: Callable[[Fit], Any]
 ) -> Reconstruction:
     column, trees = inputs.trait(name, [model]), inputs.trees
     show_trait(arguments, name, column)
@@ -65,14 +67,14 @@ def _over_trees(
     def each_tree() -> Iterator[Any]:
         for number, tree in enumerate(trees):
             with errors_about(f"{arguments.traits}, column {name!r}, on tree {number}"):
-                fits.append(fit_one(tree, column.y, model.name, root=arguments.root, **column.options))
+                fits.append(fit_column(model, tree, column, Options(root=arguments.root)))
                 yield ancestors(fits[-1])
             tick(1)
 
     with progress_bar("Fitting each tree", len(trees)) as tick, collected() as notes:
         average = average_over_trees(trees, each_tree())
-    for (category, text), count in Counter((type(note), str(note)) for note in notes).items():
-        warn(f"On {min(count, len(trees)):,} of {counted(len(trees), 'tree')}: {text}", category)
+    for (category, text), count in Counter((type(note), Message(note)) for note in notes).items():
+        warn(Message(f"On {min(count, len(trees)):,} of {counted(len(trees), 'tree')}: ", text), category)
     if not arguments.json:
         _show_estimates(fits, column)
     result = about_trait(name, column) | {"model": model.name, "num_trees": len(trees)}
@@ -81,7 +83,7 @@ def _over_trees(
 
 
 def _show_estimates(fits: list[Fit], column: Column) -> None:
-    labels = fits[0]._family.labels(column.states)
+    labels = fits[0].spec.labels(column.states)
     values = np.array([[value for value, _ in each.estimates().values()] for each in fits])
     ranges = np.quantile(values, [0.5, 0.025, 0.975], axis=0).T.tolist()
     show(f"Model: {fits[0].model}, fitted to each of {counted(len(fits), 'tree')}\n")
@@ -90,5 +92,9 @@ def _show_estimates(fits: list[Fit], column: Column) -> None:
     show("\nEvery tree counts equally. Nodes are those of the tree whose clades are the commonest.")
 
 
-def _thresholds(model: Model, params: list[dict[str, Any]]) -> list[float]:
-    return np.mean([each.get("thresholds", [0.0]) for each in params], axis=0).tolist() if model.discrete else []
+def _thresholds(model: NamedModel, params: list[dict[str, Any]]) -> list[float]:
+    return (
+        np.mean([each.get("thresholds", [0.0]) for each in params], axis=0).tolist()
+        if model.response.has_states
+        else []
+    )

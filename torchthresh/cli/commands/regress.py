@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from torchthresh.api.regression import regress
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Regress
 from torchthresh.cli.commands.effects import draw_effects, predictions, wanted_values
@@ -9,8 +10,7 @@ from torchthresh.cli.display import show, show_blocks
 from torchthresh.cli.fits import about_trait, show_trait
 from torchthresh.cli.inputs import Inputs
 from torchthresh.cli.outputs import Outputs, named_after, records
-from torchthresh.inference.bayes.regression import regress
-from torchthresh.inference.models import model_named
+from torchthresh.models.table import model_named
 
 
 def run(arguments: Regress) -> None:

@@ -1,20 +1,20 @@
 """`torchthresh scan`"""
 
-import re
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchthresh.api.scan import scan
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Scan
 from torchthresh.cli.display import show, show_frame, show_text
 from torchthresh.cli.fits import about_trait, check_none_lost, errors_about, fanned_out, journal_for, show_trait
 from torchthresh.cli.inputs import Inputs
 from torchthresh.cli.outputs import Outputs, named_after
-from torchthresh.inference.scan.api import scan
 from torchthresh.io import Traits
-from torchthresh.messages import counted
+from torchthresh.messages import counted, rewritten
+from torchthresh.remedies import Message
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,8 +34,10 @@ def run(arguments: Scan) -> None:
     column = inputs.column(name, None, arguments.states, with_errors=False)
     show_trait(arguments, name, column)
     candidates = _candidates(arguments, inputs)
-    with fanned_out(arguments, "Testing") as options, errors_about(f"{arguments.traits}, column {name!r}"):
-        table = scan(inputs.trees[0], column, candidates, inputs.covariates(), residual=arguments.residual, **options)
+    with fanned_out(arguments, "Testing") as run, errors_about(f"{arguments.traits}, column {name!r}"):
+        table = scan(
+            inputs.trees[0], column, candidates, inputs.covariates(), residual=arguments.residual, **run._asdict()
+        )
     if not arguments.json:
         _show(table, candidates)
     facts = {key: table.attrs[key] for key in ("null", "num_patterns", "inflation")}
@@ -54,11 +56,14 @@ def run(arguments: Scan) -> None:
 def _candidates(arguments: Scan, inputs: Inputs) -> Traits:
     """The matrix may be the table of traits itself."""
     if arguments.matrix.resolve() != arguments.traits.resolve() or arguments.matrix_sheet:
-        try:
+        with rewritten(_for_matrix):
             return inputs.read_table(arguments.matrix, arguments.matrix_species, arguments.matrix_sheet)
-        except ValueError as error:
-            raise ValueError(re.sub(r"(Give|Leave out) (species|sheet)", r"\1 --matrix-\2", str(error))) from error
     return inputs.table.without_columns([inputs.trait_names[0], *inputs.covariate_names])
+
+
+def _for_matrix(message: Message) -> Message:
+    """The matrix has options of its own, in place of the table's."""
+    return message.with_arguments({"species": "matrix_species", "sheet": "matrix_sheet"})
 
 
 def _show(table: "pd.DataFrame", candidates: Traits) -> None:

@@ -3,15 +3,15 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from torchthresh.api.columns import Column
+from torchthresh.api.signal import phylo_d
 from torchthresh.cli.arguments import Signal
 from torchthresh.cli.display import show, show_frame
 from torchthresh.cli.each import EachTrait, is_several
-from torchthresh.cli.fits import about_trait, errors_about, show_trait
+from torchthresh.cli.fits import about_trait, errors_about, fit_column, show_trait
 from torchthresh.cli.inputs import Inputs
-from torchthresh.inference.columns import Column
-from torchthresh.inference.ml.fitting import fit_one
-from torchthresh.inference.reports.signal import phylo_d
-from torchthresh.messages import collected, warn
+from torchthresh.models.named import Options
+from torchthresh.models.table import model_named
 from torchthresh.progress import progress_bar
 from torchthresh.tree import Tree
 
@@ -50,11 +50,8 @@ def _one_trait(arguments: Signal, inputs: Inputs, name: str) -> "tuple[dict[str,
 
 
 def _measures(arguments: Signal, tree: Tree, column: Column) -> list[dict[str, Any]]:
-    with collected() as notes:
-        found = fit_one(tree, column.y, "threshold-lambda" if column.states else "lambda", **column.options)
-    for note in notes:
-        if "on a bound for 'lambda'," not in str(note):  # The interval and the tests allow for that.
-            warn(str(note), type(note))
+    model = model_named("threshold-lambda" if column.states else "lambda")
+    found = fit_column(model, tree, column, Options(), errors_unwanted=["lambda"])  # It has an interval instead.
     (lower, upper), (no_signal, brownian) = found.interval("lambda"), found.signal_tests(arguments.bootstrap)["p_value"]
     row = {"measure": "lambda", "estimate": found.params["lambda"], "lower_95": lower, "upper_95": upper}
     rows = [row | {"p_no_signal": no_signal, "p_brownian": brownian}]

@@ -8,9 +8,10 @@ from torchthresh.cli.evidence import rate_pattern
 from torchthresh.cli.machine import set_up
 from torchthresh.cli.mending import mended_trees
 from torchthresh.cli.outputs import check_files
-from torchthresh.inference.ml.simulation import model_at
-from torchthresh.inference.models import model_named
 from torchthresh.io.output import to_csv, write_atomically
+from torchthresh.models.building import moderate_values, spec_without_data
+from torchthresh.models.named import Options
+from torchthresh.models.table import model_named
 from torchthresh.tree.simulate import simulate_tree
 
 
@@ -32,13 +33,15 @@ def run(arguments: Simulate) -> None:
     if arguments.rates and arguments.model != "mk-custom":
         raise ValueError(f"--rates must go with the model 'mk-custom', not {arguments.model!r}.")
     rates = rate_pattern(arguments.rates, list(map(str, range(arguments.num_states)))) if arguments.rates else None
-    distribution, values = model_at(tree, arguments.model, given, arguments.num_states, device, rates)
-    draws = distribution.sample((arguments.num_traits,)).T.cpu()
+    spec = spec_without_data(model_named(arguments.model), tree, arguments.num_states, Options(rates=rates), device)
+    values = moderate_values(spec, given)
+    draws = spec.distribution(values, True).sample((arguments.num_traits,)).T.cpu()
     header = ["species", *(f"simulated_{number + 1}" for number in range(arguments.num_traits))]
-    rows = (draws.long() if model_named(arguments.model).discrete else draws).tolist()
+    rows = (draws.long() if spec.response.has_states else draws).tolist()
     text = to_csv(header, ([name, *row] for name, row in zip(tree.tip_names, rows, strict=True)))
 
-    say(f"Simulated under {arguments.model}: {', '.join(f'{name}={value:.6g}' for name, value in values.items())}")
+    settings = ", ".join(f"{name}={float(value):.6g}" for name, value in values.items())
+    say(f"Simulated under {arguments.model}: {settings}")
     if tree_output is not None:
         _write(tree_output, tree.to_newick() + "\n")
     if arguments.output is None:

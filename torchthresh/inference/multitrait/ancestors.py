@@ -2,9 +2,9 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchthresh.compiled import Floats, Ints
-from torchthresh.inference.bayes.summaries import AveragedAncestors
 from torchthresh.inference.multitrait.problem import Problem
 from torchthresh.inference.multitrait.sweeps import State, draw_nodes
 from torchthresh.tree.clades import ancestors_in
@@ -44,8 +44,8 @@ class Tally:
         for name, counts in self._states.items():
             counts += other._states[name]
 
-    def averaged(self, name: str) -> AveragedAncestors:
-        """For a trait, or for one row of an unordered trait."""
+    def averaged(self, name: str) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
+        """The mean, the variance and the states' probabilities, for a trait or for one row of an unordered trait."""
         problem, mean, variance, probs = self._problem, None, None, None
         if name in problem.names:
             row = problem.names.index(name)
@@ -53,7 +53,7 @@ class Tally:
             mean, variance = first + problem.centres[row], (second - first**2).clamp(min=0)
         if name in self._states:
             probs = torch.from_numpy(self._states[name] / self._count)
-        return AveragedAncestors(mean, variance, probs)._on(problem.trees[0])
+        return mean, variance, probs
 
 
 def unordered_states(liabilities: Floats) -> Ints:

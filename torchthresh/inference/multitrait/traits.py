@@ -9,11 +9,12 @@ import numpy as np
 from torch import Tensor
 
 from torchthresh.compiled import Flags, Floats
-from torchthresh.inference.data import MAX_STATES, as_trait
 from torchthresh.io.tables import cells
 from torchthresh.io.tables.states import code_tips, given_states
 from torchthresh.io.text import about
 from torchthresh.messages import DataWarning, counted, listed, suggestion, warn
+from torchthresh.models.data import MAX_STATES, as_trait
+from torchthresh.remedies import Message, Option, Remedy
 from torchthresh.tree import Tree
 from torchthresh.tree.matching import in_tip_order
 
@@ -82,7 +83,8 @@ def _continuous(tree: Tree, name: str, y: Any) -> Trait:
     if len(seen) < 3 or seen.min() == seen.max():
         raise ValueError(f"{label} needs values at three tips or more, and not all the same. Leave it out.")
     if len(np.unique(seen)) == 2 and len(seen) > 4:
-        warn(f"{label} has only two values. If it is a binary trait, give it in discrete.", DataWarning)
+        remedy = Remedy("leave it out of ", Option("--continuous"), otherwise=Remedy("give it in discrete"))
+        warn(Message(f"{label} has only two values. If it is a binary trait, ", remedy, "."), DataWarning)
     return Trait(name, "continuous", (), values)
 
 
@@ -106,11 +108,14 @@ def _discrete(tree: Tree, group: str, name: str, y: Any, order: Sequence[object]
     if allowed.all(0).any():
         warn(f"{label} has only one observed state, so its correlations are mostly the prior's.", DataWarning)
     elif absent := [state for k, state in enumerate(states) if not allowed[trait.seen, k].any()]:
-        warn(
+        in_python = Remedy("number the states from 0 without gaps")
+        message = Message(
             f"{label} has no tip in {counted(len(absent), 'state')} of the model: {listed(absent)}. "
-            "If there is no such state, number the states from 0 without gaps.",
-            DataWarning,
+            "If there is no such state, ",
+            Remedy("leave it out of ", Option("--states"), otherwise=in_python),
+            ".",
         )
+        warn(message, DataWarning)
     return trait
 
 

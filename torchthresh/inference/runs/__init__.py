@@ -1,1 +1,1 @@
-"""Many fits: on an executor, with a journal, and into a table."""
+"""Many fits: on an executor, and with a journal."""

@@ -4,21 +4,31 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchthresh import __version__
 from torchthresh.inference.runs.attempts import outcomes
-from torchthresh.inference.runs.jobs import Job
+from torchthresh.inference.runs.jobs import Job, with_messages
 from torchthresh.inference.runs.journal import UNRECORDED, Entry, Journal
 from torchthresh.inference.runs.keys import answers, first_key, keys_of
 from torchthresh.io.text import PathLike
 from torchthresh.messages import counted, warn
+from torchthresh.models.table import MODELS
+
+Progress = Callable[[int, int], None]
 
 
-def run_jobs(
-    jobs: list[Job], executor: Executor | None, path: PathLike | None, progress: Callable[[int, int], None] | None
-) -> list[dict[str, Any]]:
+class RunOptions(NamedTuple):
+    """The arguments of `fit` that say where many fits are made, and kept."""
+
+    executor: Executor | None = None
+    journal: PathLike | None = None
+    progress: Progress | None = None
+
+
+def run_jobs(jobs: list[Job], options: RunOptions) -> list[dict[str, Any]]:
     """Each job's result, with the `version` that fitted it. That is None if the fit was lost."""
+    executor, path, progress = options
     journal, keys = Journal(path), keys_of(jobs)
     distinct = dict(zip(keys, jobs, strict=True))
     entries = _kept(distinct, journal)
@@ -44,7 +54,7 @@ def run_jobs(
                 progress(len(entries) + len(lost), len(distinct))
     if others := _of_other_versions(entries[key] for key in pending if key in entries):
         warn(f"The workers gave {others}. This is version {__version__}. Install it on every machine.", UserWarning)
-    return [lost.get(key) or entries[key].result | {"version": entries[key].version} for key in keys]
+    return [lost.get(key) or with_messages(entries[key].result) | {"version": entries[key].version} for key in keys]
 
 
 def _kept(jobs: dict[str, Job], journal: Journal) -> dict[str, Entry]:
@@ -53,7 +63,9 @@ def _kept(jobs: dict[str, Job], journal: Journal) -> dict[str, Entry]:
     for key, job in jobs.items():
         if key in journal.entries:
             kept[key] = journal.entries[key]
-        elif first and job.work is None and (entry := first.get(first_key(job) or "")) and answers(job, entry.result):
+        elif (
+            first and job.model in MODELS and (entry := first.get(first_key(job) or "")) and answers(job, entry.result)
+        ):
             kept[key] = entry
     return kept
 

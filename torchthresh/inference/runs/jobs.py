@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from torchthresh import __version__
-from torchthresh.inference.ml.fitting import fit_one
 from torchthresh.inference.runs.journal import Entry
 from torchthresh.io.output import to_json
 from torchthresh.messages import collected
+from torchthresh.remedies import Message
 from torchthresh.tree import Tree
 
 
@@ -23,25 +23,39 @@ class Job(NamedTuple):
     """Or the `ValueError` that kept the trait from being read."""
     model: str
     options: dict[str, Any]
-    work: Callable[..., dict[str, Any]] | None = None
-    """In place of a fit, a module's function that takes the tree, the trait and the options."""
+    work: Callable[["Job"], dict[str, Any]] | None = None
+    """What gives the result as plain values. It must be a module's function, so that it can be pickled."""
 
 
 def run_job(job: Job) -> Entry:
-    """The result is the fit as plain values, or its `error`; and its `warnings`."""
+    """The result is that of its work, or its `error`; and its `warnings`."""
+    assert job.work is not None
     with collected() as notes:
         try:
             if isinstance(job.y, ValueError):
                 raise job.y
-            if job.work is None:
-                result = fit_one(job.tree, job.y, job.model, **job.options).to_dict()
-            else:
-                result = job.work(job.tree, job.y, **job.options)
+            result = job.work(job)
         except ValueError as error:
-            result = {"error": str(error)}
-    result |= {"warnings": [[type(note).__name__, str(note)] for note in notes]}
+            result = {"error": Message(error)}
+    result |= {"warnings": [[type(note).__name__, Message(note)] for note in notes]}
+    texts = [result.get("error"), *(text for _, text in result["warnings"])]
+    if parts := {text: text.to_json() for text in texts if isinstance(text, Message) and not text.is_plain}:
+        result["messages"] = parts
     # Through JSON and back, so that a result is the same whether it is new or was read from a journal.
     return Entry(json.loads(to_json(result)), __version__)
+
+
+def with_messages(result: dict[str, Any]) -> dict[str, Any]:
+    """A job's result, with its error and warnings as the messages that they were."""
+    result = dict(result)
+    parts = result.pop("messages", {})
+
+    def message(text: str) -> Message:
+        return Message.from_json(parts.get(text, [text]))
+
+    if "error" in result:
+        result["error"] = message(result["error"])
+    return result | {"warnings": [[category, message(text)] for category, text in result["warnings"]]}
 
 
 def packed(job: Job) -> bytes:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchthresh.inference.covariates import prepare
-from torchthresh.inference.ml.fitting import check_informative
-from torchthresh.inference.models import model_named
 from torchthresh.inference.runs.jobs import Job, as_array
 from torchthresh.messages import collected
+from torchthresh.models.building import check_informative
+from torchthresh.models.covariates.coding import prepare
+from torchthresh.models.table import model_named
 from torchthresh.tree import Tree
 
 
@@ -122,13 +122,13 @@ def answers(job: Job, result: dict[str, Any]) -> bool:
     model = model_named(job.model)
     try:
         with collected():
-            data = prepare(job.tree, job.y, job.options["covariates"], model.discrete)
+            data = prepare(job.tree, job.y, job.options["covariates"], model.response)
             if "error" in result:
-                check_informative(data, model)
+                check_informative(model, data)
     except ValueError as error:
         return result.get("error") == str(error)
     if "error" in result:  # It has no slopes to tell by, so it stands only if there is one way to code them.
-        return data.slopes == tuple(data.terms)
-    levels = tuple(f"{term}[" for term in data.terms)
-    slopes = [name for name in result["params"] if name in data.terms or name.startswith(levels)]
-    return tuple(slopes) == data.slopes and result.get("num_observed") == int(data.observed.sum())
+        return data.design.slopes == tuple(data.design.terms)
+    levels = tuple(f"{term}[" for term in data.design.terms)
+    slopes = [name for name in result["params"] if name in data.design.terms or name.startswith(levels)]
+    return tuple(slopes) == data.design.slopes and result.get("num_observed") == int(data.observed.sum())

@@ -3,25 +3,25 @@
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
-from torchthresh.compiled import Floats
-from torchthresh.pruning.loops.gaussian import whiten
-from torchthresh.pruning.topology import topology_of
-from torchthresh.tree import Tree
+from torchthresh.inference.runs.jobs import Job
+from torchthresh.inference.scan.null import null_data
+from torchthresh.models.building import assemble
+from torchthresh.models.named import Options
+from torchthresh.models.table import MODELS
 
 
-def scan_continuous(tree: Tree, y: Tensor, design: Floats, heritability: float, patterns: Floats) -> dict[str, Any]:
+def scan_continuous(job: Job) -> dict[str, Any]:
     """As `scan_discrete`."""
-    values = y.cpu().numpy()
-    variance = heritability * tree.branch_lengths
-    variance[: tree.num_tips] += (1 - heritability) * tree.height
+    design, patterns, values = job.options["design"], job.options["patterns"], job.y.cpu().numpy()
+    spec = assemble(MODELS["bm"], null_data(job), Options(residual=True))
+    null = spec.holding({"heritability": job.options["heritability"]}).parameters.values(spec.parameters.starts()[0])
     sets, which = np.unique(~np.isnan(values + patterns), axis=0, return_inverse=True)
     found = np.empty((3, len(patterns)))
     for number, used in enumerate(sets):
         rows = which.ravel() == number
         columns = np.column_stack([design, values, patterns[rows].T])
-        white = whiten(topology_of(tree), variance, np.ones_like(variance), used, columns).contrasts
+        white = spec.regression().whitened(null, columns, used)
         known, others = np.split(white, [design.shape[1]], axis=1)
         residuals = others - known @ np.linalg.lstsq(known, others, rcond=None)[0]
         trait, candidates = residuals[:, :1], residuals[:, 1:]

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from torchthresh.api.correlations import correlations
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Correlate
 from torchthresh.cli.commands.correlate.kinds import Reading, discrete_data, read_columns, show_readings
@@ -11,10 +12,10 @@ from torchthresh.cli.display import show, show_frame, show_table, show_text
 from torchthresh.cli.inputs import Inputs
 from torchthresh.cli.outputs import Outputs, named_after
 from torchthresh.distributions.markov import check_root
-from torchthresh.inference.multitrait.api import correlations
-from torchthresh.inference.multitrait.posterior import CorrelationPosterior
-from torchthresh.inference.pairs.origins import warn_of_few_changes
+from torchthresh.inference.origins import warn_of_few_changes
 from torchthresh.messages import counted, listed
+from torchthresh.remedies import Message
+from torchthresh.results.correlations import CorrelationPosterior
 from torchthresh.tree import Tree
 
 _MOST_SHOWN = 200
@@ -100,7 +101,7 @@ def _sample(
             **options,
         )
     except ValueError as error:
-        raise ValueError(f"{arguments.traits}: {error}") from error
+        raise ValueError(Message(f"{arguments.traits}: ", error)) from error
     warn_of_few_changes(discrete_data(trees[0], readings))
     wanted = [name for name in _TITLES if name in posterior.samples]
     wanted = [name for name in wanted if "partial" not in name or len(posterior.names) > 2]

@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
+from torchthresh.api.columns import Column
 from torchthresh.cli.arguments import Correlate
 from torchthresh.cli.display import show, show_table
 from torchthresh.cli.inputs import Inputs
-from torchthresh.inference.columns import Column
-from torchthresh.inference.data import Data, observed_tips
-from torchthresh.inference.models import model_named
 from torchthresh.io import Traits
 from torchthresh.messages import counted
+from torchthresh.models.data import Data, observed_tips
+from torchthresh.models.table import model_named
 from torchthresh.tree import Tree
 
 _MODELS = {"continuous": "bm", "ordered": "threshold", "unordered": "mk-ard"}
@@ -58,7 +58,7 @@ def read_columns(arguments: Correlate, inputs: Inputs, names: list[str]) -> list
 def discrete_data(tree: Tree, readings: list[Reading]) -> dict[str, Data]:
     """The discrete traits, by name."""
     traits = {each.name: each.column.y for each in readings if each.column.states}
-    return {name: Data(tree, y, y.new_zeros((len(y), 0)), (), {}) for name, y in traits.items()}
+    return {name: Data.of(tree, y) for name, y in traits.items()}
 
 
 def show_readings(readings: list[Reading], num_tips: int) -> None:

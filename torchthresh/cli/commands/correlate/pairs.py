@@ -4,19 +4,21 @@ from typing import Any
 
 import torch
 
+from torchthresh.api.pairs import compare_beside, correlate, fit_pair
+from torchthresh.api.single import fit_one, fit_spec, naming_states
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Correlate
 from torchthresh.cli.commands.correlate.kinds import Reading, discrete_data
 from torchthresh.cli.display import say, show, show_frame, show_table, show_text
 from torchthresh.cli.outputs import Outputs, records
-from torchthresh.inference.ml.correlation import correlate
-from torchthresh.inference.ml.fitting import fit_one
-from torchthresh.inference.ml.results import Fit
-from torchthresh.inference.pairs.continuous import correlate_continuous
-from torchthresh.inference.pairs.fitting import compare_beside, fit_pair
-from torchthresh.inference.pairs.origins import fewest_changes, warn_of_few_changes
+from torchthresh.inference.origins import fewest_changes, warn_of_few_changes
 from torchthresh.messages import collected
+from torchthresh.models.named import Options
+from torchthresh.models.pairs.building import continuous_pair
+from torchthresh.models.table import MODELS
 from torchthresh.progress import progress_bar
+from torchthresh.remedies import Message
+from torchthresh.results.fit import Fit
 from torchthresh.tree import Tree
 
 _RIVALS = (
@@ -27,14 +29,13 @@ _RIVALS = (
 
 def run_pair(arguments: Correlate, tree: Tree, pair: list[Reading], outputs: Outputs, result: dict[str, Any]) -> None:
     first, second = pair
-    with progress_bar("Fitting", None):
+    with progress_bar("Fitting", None), naming_states(*(each.column.states for each in pair if each.column.states)):
         try:
             found = _fit(tree, pair)
         except ValueError as error:
-            raise ValueError(
-                f"{arguments.traits}, with {first.name!r} first and {second.name!r} second: {error} "
-                "--bayes samples instead, and with --residual allows noise at the tips."
-            ) from error
+            subject = f"{arguments.traits}, with {first.name!r} first and {second.name!r} second: "
+            remedy = " --bayes samples instead, and with --residual allows noise at the tips."
+            raise ValueError(Message(subject, error, remedy)) from error
         interval = found.interval("correlation")
         test = found.lr_tests().loc["correlation"]
     estimate, std_error = found.estimates()["correlation"]
@@ -60,7 +61,7 @@ def run_pair(arguments: Correlate, tree: Tree, pair: list[Reading], outputs: Out
         _show_data(pair, changes)
         _show_correlation(pair, row, "correlation" in found.on_bound)
     if first.kind == second.kind == "binary":
-        with progress_bar("Fitting the rivals", None):
+        with progress_bar("Fitting the rivals", None), naming_states(first.column.states, second.column.states):
             table = compare_beside(found, tree, first.column.y, second.column.y, None, arguments.root)
         result["models"] = records(table)
         row |= {f"aic_{model}": aic for model, aic in zip(table["model"], table["aic"], strict=True)}
@@ -90,7 +91,7 @@ def _fit(tree: Tree, pair: list[Reading]) -> Fit:
             return correlate(tree, first, second)
         case [True, False]:
             return correlate(tree, second, first)
-    return correlate_continuous(tree, first, second)
+    return fit_spec(continuous_pair(tree, first, second))
 
 
 def _ancestors(tree: Tree, pair: list[Reading], found: Fit) -> Any:
@@ -106,7 +107,7 @@ def _ancestors(tree: Tree, pair: list[Reading], found: Fit) -> Any:
 
 def _alone(tree: Tree, trait: Reading, model: str) -> Any:
     with collected():  # The pair's fit has given any warning about these data.
-        return fit_one(tree, trait.column.y, model).ancestral("integrated")
+        return fit_one(MODELS[model], tree, trait.column.y, Options()).ancestral("integrated")
 
 
 def _show_data(pair: list[Reading], changes: dict[str, int]) -> None:

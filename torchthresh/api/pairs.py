@@ -1,0 +1,115 @@
+"""Maximum likelihood for two traits."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchthresh.api.fitting import warn_not_fitted, warn_of_fitzjohn
+from torchthresh.api.single import fit_spec
+from torchthresh.distributions.markov import check_root
+from torchthresh.inference.origins import warn_of_few_changes
+from torchthresh.models.data import Data
+from torchthresh.models.pairs.building import discrete_pair, discrete_traits, mixed_pair
+from torchthresh.models.pairs.table import PAIRS, PairModel, pair_model_named
+from torchthresh.results.fit import Fit
+from torchthresh.tree import Tree
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def correlate(tree: Tree, y: Any, x: Any) -> Fit:
+    """Fit a liability and a continuous trait that evolve as correlated Brownian motions, by maximum likelihood.
+
+    The likelihood is that of both traits, and is exact. `.interval("correlation")` gives the profile interval, and
+    `.lr_tests()` the test for a correlation of 0.
+
+    Args:
+        y: A binary or ordered trait, as for `fit`. It is not used at tips where `x` is missing.
+        x: `[num_tips]` The continuous trait.
+    """
+    return fit_spec(mixed_pair(tree, y, x))
+
+
+def fit_pair(tree: Tree, first: Any, second: Any, model: str = "threshold-correlated", root: str | None = None) -> Fit:
+    """Fit a model of two discrete traits by maximum likelihood.
+
+    For the default model, `params` has `correlation`, and `root_mean` as a list of two. `interval("correlation")` is
+    the profile interval, and `lr_tests()` tests for a correlation of 0. The search ends at a correlation of ±0.98.
+
+    Args:
+        first, second: `[num_tips]` Binary or ordered states, with NaN for missing. A tip that has one trait is used.
+            Weights serve too, but "threshold-correlated" takes an ambiguous tip as missing, with a warning.
+        model: "threshold-correlated", "threshold-independent", "pagel-dependent", "pagel-independent", or
+            "hidden-independent", which is "mk-hidden" for each trait.
+        root: For a Markov model: "flat" (the default), "stationary" or "fitzjohn".
+    """
+    record = pair_model_named(model)
+    _check_root(root)
+    if root is not None and not record.takes_root:
+        raise ValueError(f"Model {model!r} fits its root, so it does not take root. The Markov models do.")
+    traits = discrete_traits(tree, first, second, [record])
+    fit = fit_spec(discrete_pair(record, traits, root))
+    if record.dependent:
+        warn_of_few_changes({"the first trait": traits[0], "the second trait": traits[1]})
+    return fit
+
+
+def compare_pair(
+    tree: Tree, first: Any, second: Any, models: Sequence[str] | None = None, *, root: str | None = None
+) -> "pd.DataFrame":
+    """Fit the models of `fit_pair`, and rank them by AIC, best first. The columns are those of `compare`.
+
+    Args:
+        models: By default all five for two binary traits, and otherwise the two threshold models.
+        root: For the Markov models.
+    """
+    return compare_beside(None, tree, first, second, models, root)
+
+
+def compare_beside(
+    done: Fit | None, tree: Tree, first: Any, second: Any, models: Sequence[str] | None, root: str | None
+) -> "pd.DataFrame":
+    """`compare_pair`, where one of the fits may be `done` already."""
+    import pandas as pd
+
+    _check_root(root)
+    names = PAIRS if models is None else dict.fromkeys([models] if isinstance(models, str) else models)
+    if not (records := [pair_model_named(name) for name in names]):
+        raise ValueError("models is empty. Name at least one, or leave it out for the defaults.")
+    traits = discrete_traits(tree, first, second, records)
+    if models is None and any(data.num_states > 2 for data in traits):
+        records = [record for record in records if not record.takes_root]
+    warn_of_fitzjohn(root, [record.takes_root for record in records])
+    rows, errors = [], {}
+    for record in records:
+        try:
+            fit = done if done is not None and done.model == record.name else _fit_to_rank(record, traits, root)
+            rows.append((record.name, fit.num_params, fit.log_likelihood, fit.aic))
+        except ValueError as error:
+            errors[record.name] = error
+            rows.append((record.name, pd.NA, math.nan, math.nan))
+    if len(errors) == len(records):
+        raise next(iter(errors.values()))
+    for name, reason in errors.items():
+        warn_not_fitted(name, reason)
+    if done is None:
+        warn_of_few_changes({"the first trait": traits[0], "the second trait": traits[1]})
+    table = pd.DataFrame(rows, columns=["model", "num_params", "log_likelihood", "aic"])
+    table["delta_aic"] = table["aic"] - table["aic"].min()
+    table["weight"] = np.exp(-table["delta_aic"] / 2) / np.exp(-table["delta_aic"] / 2).sum()
+    return table.sort_values("aic", kind="stable", ignore_index=True)
+
+
+def _fit_to_rank(model: PairModel, traits: list[Data], root: str | None) -> Fit:
+    """Most fits of many rates have one at 0, which does not matter to a table with no standard errors."""
+    spec = discrete_pair(model, traits, root if model.takes_root else None)
+    return fit_spec(spec, errors_unwanted=spec.parameters.names if model.takes_root else ())
+
+
+def _check_root(root: object) -> None:
+    if not isinstance(root, str | None):
+        raise ValueError("For two traits, root must be 'flat', 'stationary' or 'fitzjohn'.")
+    check_root(root)

@@ -1,1 +1,0 @@
-"""Posteriors of parameters, and what is averaged over them."""

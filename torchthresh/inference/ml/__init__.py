@@ -1,1 +1,0 @@
-"""Maximum likelihood for one trait on one tree."""

@@ -1,0 +1,1 @@
+"""Finding the greatest likelihood. `maximise` is the way in."""

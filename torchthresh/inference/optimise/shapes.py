@@ -1,0 +1,73 @@
+"""The optimum of a model with few peaks: the likelihood is profiled at each start of its shape, and then climbed."""
+
+import numpy as np
+
+from torchthresh.compiled import Flags, Floats
+from torchthresh.inference.optimise import quasi_newton
+from torchthresh.inference.optimise.local import Peak, climb, highest, polish
+from torchthresh.inference.optimise.objective import Objective
+from torchthresh.inference.optimise.quasi_newton import StepRule
+from torchthresh.messages import collected
+from torchthresh.models.spec import ModelSpec
+
+# What a climb may leave to gain: at each shape of a profile, from each of several starts, and at the end.
+_PROFILE_GAIN, _START_GAIN, _LAST_GAIN = 0.1, 1e-3, 1e-8
+
+
+def peak_over_shapes(spec: ModelSpec) -> Peak:
+    """One start is Brownian motion, so a model never comes out below the one that it contains."""
+    objective, shape = Objective.of(spec), np.array([len(each.starts) > 1 for each in spec.parameters])
+    noisy = spec.hints.noisy_gradient
+    if spec.hints.use_quasi_newton:
+        with collected() as notes:
+            point = _by_quasi_newton(spec, objective, shape)
+            peak = polish(objective, point, objective.value_and_gradient(point)[0], noisy)
+        if peak.converged and np.isfinite(peak.covariance).all():
+            return peak._replace(checked=not notes)
+    starts = spec.parameters.starts()
+    if shape.any():
+        profile = [climb(_at_shape(spec, objective, shape, start), start, 1e-4) for start in starts]
+        starts = _best_two(profile)
+    return polish(objective, *highest([climb(objective, start) for start in starts]), noisy)
+
+
+def _by_quasi_newton(spec: ModelSpec, objective: Objective, shape: Flags) -> Floats:
+    """Each climb starts from the curvature that the last one learnt."""
+    narrow = objective.bounds[:, 1] - objective.bounds[:, 0] <= 1
+    curvature, max_step = np.diag(np.where(shape & ~narrow, 2.0, 10.0)), np.where(narrow, 0.3, 1.5)
+
+    def climbed(objective: Objective, start: Floats, gain: float) -> tuple[Floats, float]:
+        nonlocal curvature
+        point, value, curvature, *_ = quasi_newton.climb(objective, start, curvature, StepRule(gain, max_step))
+        return point, value
+
+    first, *others = starts = spec.parameters.starts()
+    if shape.any():
+        profile = [climbed(_at_shape(spec, objective, shape, first), first, _PROFILE_GAIN)]
+        for start in sorted(others, key=lambda each: np.abs(each - first).tolist()):
+            start = np.where(shape, start, highest(profile)[0])
+            profile.append(climbed(_at_shape(spec, objective, shape, start), start, _PROFILE_GAIN))
+        best, second = starts = _best_two(profile)
+        if _leads_to(objective, second, best, shape, [point for point, _ in profile]):
+            starts = [best]
+    if len(starts) > 1:
+        starts = [highest([climbed(objective, start, _START_GAIN) for start in starts])[0]]
+    return climbed(objective, starts[0], _LAST_GAIN)[0]
+
+
+def _at_shape(spec: ModelSpec, objective: Objective, shape: Flags, start: Floats) -> Objective:
+    cheaper = spec.cheaper_at(start)
+    return (objective if cheaper is spec else Objective.of(cheaper)).holding(shape, start)
+
+
+def _best_two(profile: list[tuple[Floats, float]]) -> list[Floats]:
+    return [point for point, _ in sorted(profile, key=lambda found: -found[1])[:2]]
+
+
+def _leads_to(objective: Objective, start: Floats, best: Floats, shape: Flags, others: list[Floats]) -> bool:
+    """Whether a start is the best one's neighbour along one shape, and the likelihood rises towards it."""
+    if shape.sum() > 1:
+        return False
+    (here,), (there,) = start[shape], best[shape]
+    between = any(min(here, there) < each[shape][0] < max(here, there) for each in others)
+    return not between and bool(objective.value_and_gradient(start)[1][shape][0] * (there - here) > 0)

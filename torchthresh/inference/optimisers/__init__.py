@@ -1,1 +1,0 @@
-"""Ways to maximise a function. They know nothing of models."""

@@ -1,0 +1,138 @@
+"""The profile likelihood: the greatest with some parameters held, and the intervals that follow from it."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from torchthresh.compiled import Floats
+from torchthresh.inference.diagnose import Estimate
+from torchthresh.inference.optimise import expensive
+from torchthresh.inference.optimise.local import climb
+from torchthresh.inference.optimise.objective import Objective
+from torchthresh.messages import AccuracyWarning, FitWarning, collected, warn
+from torchthresh.models.pairs.liabilities import SAMPLER
+from torchthresh.models.parameters import TANH, Parameter
+from torchthresh.models.shortcuts import CLOSE
+from torchthresh.remedies import Message
+
+_MOST_STEPS, _MOST_RETREATS = 40, 4
+
+
+def profile(estimate: Estimate, held: Mapping[str, float], only_near: float = math.inf) -> float:
+    """Gives any warning about the value, unless it is more than `only_near` below the fit."""
+    spec, tolerance = estimate.spec.holding(held), estimate.spec.hints.tolerance
+    if tolerance is not None:
+        spec = spec.with_tolerance(max(CLOSE, tolerance))
+    objective = Objective.of(spec)
+
+    def climbed(start: Floats) -> tuple[Floats, float]:
+        return climb(objective, start) if tolerance is None else expensive.climb(spec, start, estimate.curvature())[:2]
+
+    with collected() as notes:
+        point, value = climbed(estimate.point)
+        if value == -math.inf:
+            point, value = climbed(spec.parameters.starts()[0])
+    # The search's warnings are about places that it passed through. Those about where it ended must be heard.
+    matters = value == -math.inf or estimate.log_likelihood - value <= only_near
+    if matters and any(isinstance(note, AccuracyWarning) for note in notes):
+        objective.value(point)
+    if value > estimate.log_likelihood + (1e-3 if tolerance is None else 5e-3):
+        warn(f"The likelihood is higher at {held} than at the fit, which is therefore not the optimum.", FitWarning)
+    return value
+
+
+def interval(estimate: Estimate, name: str, level: float) -> tuple[float, float]:
+    """An end is the parameter's own limit if the data do not rule that out."""
+    from scipy.special import ndtri
+
+    parameter, z = estimate.spec.parameters[name], float(ndtri((1 + level) / 2))
+    find = _expensive_end if estimate.spec.hints.expensive else _end
+    extremes = parameter.domain if parameter.interval_reaches_domain else parameter.limits
+    lower, upper = (find(estimate, parameter, z, side) for side in (0, 1))
+    return extremes[0] if lower is None else lower, extremes[1] if upper is None else upper
+
+
+def _end(estimate: Estimate, parameter: Parameter, z: float, side: int) -> float | None:
+    from scipy.optimize import brentq
+
+    name, limits, direction = parameter.name, parameter.limits, 2 * side - 1
+    best, error, span = float(estimate.values()[name]), estimate.std_errors()[name], limits[1] - limits[0]
+    if 0 < error < math.inf:
+        step = z * error
+    elif span < math.inf:
+        step = span / 256
+    else:
+        step = abs(best) / 20 or 1.0
+
+    def excess(value: float) -> float:
+        drop = estimate.log_likelihood - profile(estimate, {name: value}, only_near=z * z)
+        return math.sqrt(2 * min(max(drop, 0.0), 1e6)) - z
+
+    inner = best
+    for doubling in range(14):
+        outer = float(np.clip(best + direction * step * 1.1 * 2**doubling, *limits))
+        if outer != inner and excess(outer) > 0:
+            return float(brentq(excess, inner, outer, xtol=1e-4 * min(step, abs(outer - inner))))
+        inner = outer
+    return None
+
+
+def _expensive_end(estimate: Estimate, parameter: Parameter, z: float, side: int) -> float | None:
+    """A correlation is walked in its inverse tanh, where its profile is nearly normal."""
+    name, values, direction = parameter.name, estimate.values(), 2 * side - 1
+    best, error = float(values[name]), estimate.std_errors()[name]
+    is_correlation = parameter.bijection(values).link is TANH
+    there, back = (math.atanh, math.tanh) if is_correlation else (float, float)
+    if (furthest := abs(there(parameter.limits[side]) - there(best))) < 1e-9:
+        return None
+    guess = z * error if 0 < error < math.inf else abs(best) / 2 or 1.0
+    if is_correlation:
+        guess = min(guess / (1 - best**2), 0.7)
+
+    def at(distance: float) -> float:
+        return back(there(best) + direction * distance)
+
+    def rise(distance: float) -> float:
+        with collected():
+            return math.sqrt(2 * max(estimate.log_likelihood - profile(estimate, {name: at(distance)}), 0.0))
+
+    if (distance := _crossing(rise, z, guess, furthest)) is None:
+        message = Message(
+            "The likelihood could not be computed as far as the interval of ",
+            parameter.in_words,
+            f" reaches, so that end is given as {parameter.domain[side]:g}, which may be too far. For a posterior "
+            "interval, use ",
+            SAMPLER,
+            ".",
+        )
+        warn(message, AccuracyWarning)
+    return None if distance is None or distance == math.inf else at(distance)
+
+
+def _crossing(rise: Callable[[float], float], height: float, guess: float, furthest: float) -> float | None:
+    """The distance at which a nearly straight line from the origin reaches `height`, in few calls and no long leap.
+
+    Gives infinity if it has not by `furthest`, and None if `rise` is not finite where it would be needed.
+    """
+    low, high, at = (0.0, 0.0), None, min(guess, furthest)
+    previous, failures = low, 0
+    for _ in range(_MOST_STEPS):
+        if not math.isfinite(found := rise(at)):
+            if (failures := failures + 1) == _MOST_RETREATS:
+                return None
+            at = (low[0] + at) / 2
+            continue
+        if found < height and at == furthest:
+            return math.inf
+        low, high = ((at, found), high) if found < height else (low, (at, found))
+        slope = (found - previous[1]) / (at - previous[0])
+        ahead = at + (height - found) / slope if slope > 0 else math.inf
+        if abs(found - height) < 0.03 and slope > 0:
+            return min(ahead, furthest)
+        if high is None:
+            ahead = min(ahead, 3 * at, furthest)
+        elif not low[0] < ahead < high[0]:
+            ahead = (low[0] + high[0]) / 2
+        previous, at = (at, found), ahead
+    return None

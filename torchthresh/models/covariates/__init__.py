@@ -1,0 +1,1 @@
+"""Covariates: their design matrix, how it is made, and what would leave a slope undefined."""

@@ -1,0 +1,73 @@
+"""The threshold model of unordered states."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchthresh.distributions import PhyloUnordered
+from torchthresh.distributions.unordered import UnorderedAncestors
+from torchthresh.io.nodes import Context
+from torchthresh.models.latent.joint import JointSpec
+from torchthresh.models.latent.processes import DiffusionSpec
+from torchthresh.models.latent.spec import LatentSpec
+from torchthresh.models.parameters import IDENTITY, Bijection, Parameter, Prior, Values
+from torchthresh.models.responses import PRIOR_WIDTH, THRESHOLDED
+from torchthresh.models.spec import Submodel
+from torchthresh.pruning.methods import Spectral
+from torchthresh.remedies import Message, State
+
+
+@dataclass(frozen=True, eq=False)
+class UnorderedSpec(JointSpec):
+    """Adding a constant to every liability changes no state, so the first one's root is 0."""
+
+    def list_parameters(self) -> list[Parameter]:
+        unit = math.sqrt(self.data.tree.height)
+        return [
+            Parameter(
+                f"root_mean[{state}]",
+                lambda _: Bijection(IDENTITY, unit),
+                lambda _: Prior("Normal", (0.0, PRIOR_WIDTH * unit)),
+                label=Message(State(state), " vs ", State(0)),
+                description=Message("the root mean of ", State(state)),
+            )
+            for state in range(1, self.data.num_states)
+        ]
+
+    def distribution(self, values: Values, validate: bool | None = None, root_variance: float = 0.0) -> PhyloUnordered:
+        others = [values[name] for name in self.parameters.names]
+        return PhyloUnordered(
+            self.data.tree,
+            root_mean=torch.stack([torch.zeros_like(others[0]), *others], dim=-1),
+            root_variance=root_variance,
+            method=Spectral(self.tolerance),
+            validate_args=validate,
+        )
+
+    @property
+    def states(self) -> Tensor:
+        return self.data.y
+
+    @torch.no_grad()
+    def ancestors(
+        self, values: Values, root: str | None = None, states: Sequence[str] | None = None
+    ) -> UnorderedAncestors:
+        log_likelihood = self.distribution(values).log_prob(self.states)
+        context = Context(self.data.tree, states, root, ordered=False)
+        probs = self.posteriors(values, root).probabilities
+        return UnorderedAncestors(log_likelihood, probs, context=context, map_source=self.map_source(values, root))
+
+    def submodels(self) -> list[Submodel]:
+        """Each state against the first, on the tips that have one of the two."""
+        y, factors = self.data.y, []
+        for state in range(1, self.data.num_states):
+            against_first = (y == state).to(y).where((y == state) | (y == 0), torch.nan)
+            factors.append(LatentSpec("threshold", replace(self.data, y=against_first), DiffusionSpec(), THRESHOLDED))
+        return [Submodel("pairs_of_states", factors=tuple(factors), starts=lambda point: [point])]
+
+    def grouped(self, flat: Mapping[str, float]) -> dict[str, Any]:
+        return {"root_mean": [0.0, *flat.values()]}

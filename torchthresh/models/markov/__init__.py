@@ -1,0 +1,1 @@
+"""Models in which a Markov chain moves between states."""

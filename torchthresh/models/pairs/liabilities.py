@@ -1,0 +1,135 @@
+"""Threshold models of two traits. Each liability has rate 1 and a first threshold of 0, as it does alone."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchthresh.compiled import Floats
+from torchthresh.distributions import PhyloMultiThreshold
+from torchthresh.histories.sources import Source
+from torchthresh.io.nodes import Context
+from torchthresh.models.latent.joint import JointSpec
+from torchthresh.models.pairs.ancestors import PairAncestors
+from torchthresh.models.pairs.independent import PairSpec
+from torchthresh.models.parameters import Parameter, Values, correlation
+from torchthresh.models.responses import thresholds_in
+from torchthresh.models.shortcuts import SearchHints
+from torchthresh.models.spec import ModelSpec, Submodel
+from torchthresh.pruning.methods import Spectral
+from torchthresh.remedies import Argument, Message, Option, Remedy
+
+# The likelihood's cost grows as 1 / (1 - r²).
+MOST = 0.98
+SAMPLER = Remedy(Option("--bayes"), otherwise=Remedy(Argument("correlations"), otherwise=Remedy("a sampler")))
+
+
+@dataclass(frozen=True, eq=False)
+class _Liabilities(JointSpec, PairSpec):
+    def name_of(self, which: int, name: str) -> str:
+        stem, bracket, index = name.partition("[")
+        return f"{stem}[{which}]{bracket}{index}"
+
+    def distribution(
+        self, values: Values, validate: bool | None = None, root_variance: float = 0.0
+    ) -> PhyloMultiThreshold:
+        root_mean = torch.stack([values["root_mean[0]"], values["root_mean[1]"]])
+        same = torch.eye(2, dtype=root_mean.dtype, device=root_mean.device)
+        thresholds = [
+            thresholds_in(self.own(which, values), single.data.num_states) for which, single in enumerate(self.singles)
+        ]
+        return PhyloMultiThreshold(
+            self.data.tree,
+            correlation=same + values.get("correlation", 0.0) * (1 - same),
+            root_mean=root_mean,
+            root_variance=root_variance,
+            thresholds=thresholds,
+            method=Spectral(self.tolerance),
+            validate_args=validate,
+        )
+
+    @property
+    def states(self) -> Tensor:
+        return torch.stack([single.data.y for single in self.singles])
+
+    def simulate(self, values: Values, count: int) -> Tensor:
+        first, second = self.distribution(values, False).sample((count,)).unbind(-2)
+        return first * self.singles[1].data.num_states + second
+
+    def grouped(self, flat: Mapping[str, float]) -> dict[str, Any]:
+        each = [single.grouped(self.own(which, flat)) for which, single in enumerate(self.singles)]
+        found: dict[str, Any] = {"correlation": flat["correlation"]} if "correlation" in flat else {}
+        found["root_mean"] = [own["root_mean"] for own in each]
+        if any("thresholds" in own for own in each):
+            found["thresholds"] = [own.get("thresholds", [0.0]) for own in each]
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class IndependentLiabilities(_Liabilities):
+    def log_likelihood(self, values: Values, validate: bool = False) -> Tensor:
+        return PairSpec.log_likelihood(self, values, validate)
+
+    @property
+    def hints(self) -> SearchHints:
+        return SearchHints()
+
+    def map_source(self, values: Values, root: str | None) -> Source | None:
+        """The joint model takes no weights."""
+        return None if any(single.data.weighted for single in self.singles) else super().map_source(values, root)
+
+
+@dataclass(frozen=True, eq=False)
+class CorrelatedLiabilities(_Liabilities):
+    """The last coordinate is the correlation's."""
+
+    most: float = field(default=MOST, kw_only=True)
+    """How far from 0 the correlation may go."""
+
+    def list_parameters(self) -> list[Parameter]:
+        # A step of 0.5 in the correlation's coordinate at most triples the cost.
+        return [*super().list_parameters(), replace(correlation(self.most), max_step=0.5, on_bound=self._on_bound)]
+
+    @property
+    def factors(self) -> tuple[ModelSpec, ...]:
+        return ()
+
+    def submodels(self) -> list[Submodel]:
+        def starts(point: Floats) -> list[Floats]:
+            return [np.append(point, 0.0)]
+
+        return [Submodel("independence", factors=self.singles, starts=starts, test="correlation")]
+
+    def with_bounds_excluding(self, refused: Floats, reached: Floats) -> Self:
+        return replace(self, most=math.tanh(abs(reached[-1]))) if 0 < abs(reached[-1]) < abs(refused[-1]) else self
+
+    @torch.no_grad()
+    def ancestors(self, values: Values, root: str | None = None, states: Sequence[str] | None = None) -> PairAncestors:
+        found, fitted = self.posteriors(values, root), self.distribution(values)
+        joint = found.probabilities.unflatten(-1, fitted.num_states)
+        mean = found.mean + torch.stack([values["root_mean[0]"], values["root_mean[1]"]])
+        context, source = Context(self.data.tree, states, root), self.map_source(values, root)
+        return PairAncestors(fitted.log_prob(self.states), joint, mean.T, found.variance.T, context, source)
+
+    def recipe(self) -> dict[str, Any]:
+        return super().recipe() | {"most": self.most, "tolerance": self.tolerance}
+
+    def _on_bound(self, value: float) -> Message:
+        if self.most < MOST:
+            return Message(
+                f"The likelihood is still rising at a correlation of {value:.2f}, but a stronger one needs too large a "
+                "grid on this tree, so that is no estimate. Use ",
+                SAMPLER,
+                ".",
+            )
+        return Message(
+            f"The likelihood is still rising at a correlation of {value:.2f}, where the search ends, so that is no "
+            "estimate and has no standard error. This is usual when some combination of states is never seen, or the "
+            "traits changed only a few times. Report the interval, or sample the posterior with ",
+            SAMPLER,
+            ".",
+        )
