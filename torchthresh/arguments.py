@@ -9,6 +9,7 @@ import torch
 from pyro.ops.provenance import ProvenanceTensor, detach_provenance, get_provenance, track_provenance
 from torch import Tensor
 
+from torchthresh.remedies import Argument, Message
 from torchthresh.tree import Tree
 from torchthresh.tree.matching import in_tip_order
 
@@ -25,7 +26,7 @@ class Domain(NamedTuple):
         valid = self.holds(value)
         # Unlike bool(valid.all()), this works under vmap. torch.distributions validates in the same way.
         if not torch._is_all_true(valid):
-            raise ValueError(f"{name} must be {self.description}{_example(value, valid)}.")
+            raise ValueError(Message(Argument(name), f" must be {self.description}{_example(value, valid)}."))
 
 
 REAL = Domain("finite", torch.isfinite)
@@ -88,7 +89,9 @@ class Placement(NamedTuple):
                 raise TypeError
             return torch.tensor(as_floats(value), device=self.device)
         except (TypeError, ValueError):
-            raise ValueError(f"{name} must be a number or a tensor of numbers, not {value!r:.60}.") from None
+            raise ValueError(
+                Message(Argument(name), f" must be a number or a tensor of numbers, not {value!r:.60}.")
+            ) from None
 
     def tips(self, name: str, value: Any, tree: Tree, rows: bool = False) -> Tensor:
         """Every route from a user's object to the tips: the last dimension, or with `rows` the one before it."""
@@ -133,8 +136,11 @@ def ending_in(name: str, value: Tensor, sizes: tuple[int, ...], meaning: str) ->
     if value.dim() == 0 or value.shape[-1] not in sizes:
         hint = f" For a batch of scalars, write {name}[..., None]." if 1 in sizes else ""
         raise ValueError(
-            f"{name} must end in a dimension of size {' or '.join(map(str, sizes))} ({meaning}), "
-            f"but has shape {tuple(value.shape)}.{hint}"
+            Message(
+                Argument(name),
+                f" must end in a dimension of size {' or '.join(map(str, sizes))} ({meaning}), "
+                f"but has shape {tuple(value.shape)}.{hint}",
+            )
         )
     return value
 
@@ -164,10 +170,10 @@ def broadcast(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
 def check_level(level: float) -> float:
     """Gives the probability that a central interval leaves out at each end."""
     if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        raise ValueError(Message(Argument("level"), f" must be between 0 and 1, such as 0.95, not {level!r}."))
     return (1 - level) / 2
 
 
 def check_count(name: str, value: object, least: int) -> None:
     if not (isinstance(value, Integral) and int(value) >= least):
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise ValueError(Message(Argument(name), f" must be a whole number of at least {least}, not {value!r}."))

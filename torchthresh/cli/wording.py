@@ -14,6 +14,7 @@ _FLAGS = {
     "num_chains": "--chains",
     "num_maps": "--maps",
     "num_samples": "--samples",
+    "num_tips": "--tips",
 }
 
 

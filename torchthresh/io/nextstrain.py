@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchthresh.messages import DataWarning, warn
+from torchthresh.remedies import Argument, Message, Remedy
 from torchthresh.tree import convert
 
 Node = dict[str, Any]
@@ -31,7 +32,13 @@ def tree(root: Node, measure: str | None) -> convert.Parsed:
     """Each node has its divergence from the root, its date, or both. A branch's length is the difference."""
     measures = [name for name, key in _KEYS.items() if key in _attributes(root)]
     if measure is None and len(measures) > 1:
-        warn("Its branch lengths are taken from divergence. For dates, use read_tree(lengths='time').", DataWarning)
+        warn(
+            Message(
+                "Its branch lengths are taken from divergence.",
+                Remedy(" For dates, use ", Argument("lengths", "time", of="read_tree"), "."),
+            ),
+            DataWarning,
+        )
     if measure is not None and measure not in measures:
         raise ValueError(f"its nodes have no {_KEYS[measure]!r}, so it has no lengths by {measure}.")
     key = _KEYS[measure or (measures or ["divergence"])[0]]

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 
+from torchthresh.remedies import Argument, Message
+
 Patterns = str | re.Pattern[str] | Sequence[str | re.Pattern[str]] | None
 
 
@@ -16,7 +18,10 @@ def stripper(strip: Patterns) -> Callable[[str], str] | None:
             patterns.append(re.compile(given))
         except (re.error, TypeError) as error:
             raise ValueError(
-                f"strip must be a regular expression, unlike {given!r} ({error}). Put a backslash before punctuation."
+                Message(
+                    Argument("strip"),
+                    f" must be a regular expression, unlike {given!r} ({error}). Put a backslash before punctuation.",
+                )
             ) from None
 
     def stripped(name: str) -> str:

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from torchthresh.messages import DataWarning, collected, warn
-from torchthresh.remedies import Message
+from torchthresh.remedies import Argument, Message, Remedy
 
 PathLike = str | os.PathLike[str]
 MAX_BYTES = 2**30
@@ -29,7 +29,8 @@ CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp1253", "cp1254", "cp
 def read_bytes(path: PathLike, first: int | None = None) -> bytes:
     """The contents, or only their `first` bytes. A gzip file is unzipped."""
     if isinstance(path, str) and ("\n" in path or (path.lstrip().startswith("(") and path.rstrip().endswith(";"))):
-        raise ValueError("this is text, not a file's name. Use Tree.from_newick for a tree in a string.")
+        remedy = Remedy(" Use ", Argument("Tree.from_newick"), " for a tree in a string.")
+        raise ValueError(Message("this is text, not a file's name.", remedy))
     with Path(path).expanduser().open("rb") as file:
         zipped = file.peek(2)[:2] == b"\x1f\x8b"
         too_large = not zipped and os.fstat(file.fileno()).st_size > MAX_BYTES

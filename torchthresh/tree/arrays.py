@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from torchthresh.messages import DataWarning, counted, listed, suggestion, warn
+from torchthresh.remedies import Argument, Message, Remedy
 from torchthresh.tree import convert, mending, newick
 from torchthresh.tree.lengths import checked_lengths, made_lengths, node_depths, sums_below
 
@@ -73,8 +74,16 @@ class Tree:
             )
         if tree.unrooted:
             warn(
-                "The tree is marked unrooted. It is rooted where it is written, and results depend on the root. "
-                "If that is not the place, use Tree.root_on or Tree.root_at_midpoint.",
+                Message(
+                    "The tree is marked unrooted. It is rooted where it is written, and results depend on the root.",
+                    Remedy(
+                        " If that is not the place, use ",
+                        Argument("Tree.root_on"),
+                        " or ",
+                        Argument("Tree.root_at_midpoint"),
+                        ".",
+                    ),
+                ),
                 DataWarning,
             )
         return cls(tree.parents, checked_lengths(tree), tree.names, tree.inner_labels)
@@ -179,7 +188,7 @@ class Tree:
     def rescale(self, height: float = 1.0) -> "Tree":
         """With every branch multiplied by one factor, so that the tree has this height."""
         if not (isinstance(height, Real) and 0 < height < math.inf):
-            raise ValueError(f"height must be a finite number above 0, not {height!r}.")
+            raise ValueError(Message(Argument("height"), f" must be a finite number above 0, not {height!r}."))
         if self.height == 0:
             raise ValueError("All the tree's branches have length 0, so it cannot be rescaled.")
         return self._with(self._branch_lengths * (height / self.height))
@@ -269,7 +278,9 @@ def check_tree(tree: object) -> None:
 
 def check_min_length(min_length: float) -> None:
     if not (isinstance(min_length, Real) and 0 <= min_length < math.inf):
-        raise ValueError(f"min_length must be a finite number of at least 0, not {min_length!r}.")
+        raise ValueError(
+            Message(Argument("min_length"), f" must be a finite number of at least 0, not {min_length!r}.")
+        )
 
 
 def _frozen(array: NDArray[Any]) -> NDArray[Any]:

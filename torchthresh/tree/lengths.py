@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchthresh.messages import DataWarning, counted, warn
+from torchthresh.remedies import Argument, Message, Remedy
 from torchthresh.tree.convert import Parsed, describe
 
 # Summary trees take each node's age from a different subset of a sample, so a child can come out slightly older than
@@ -15,19 +16,26 @@ def checked_lengths(tree: Parsed) -> NDArray[np.float64]:
     lengths, stem = np.append(tree.lengths[:-1], 0.0), tree.lengths[-1]
     if len(absent := np.flatnonzero(np.isnan(lengths))):
         place = "the tree" if len(absent) == len(lengths) - 1 else describe(int(absent[0]), tree.parents, tree.names)
+        unit, grafen = (Argument("lengths", rule, of="read_tree") for rule in ("unit", "grafen"))
         raise ValueError(
-            f"Every branch needs a length, but {place} has none. Export the tree with its branch lengths, "
-            "or use read_tree(lengths='unit') or read_tree(lengths='grafen')."
+            Message(
+                f"Every branch needs a length, but {place} has none. Export the tree with its branch lengths",
+                Remedy(", or use ", unit, " or ", grafen),
+                ".",
+            )
         )
     if stem and not np.isnan(stem):
-        warn(f"The root edge, of length {stem:g}, is ignored. To model it, give root_variance.", DataWarning)
+        remedy = Remedy(" To model it, give ", Argument("root_variance"), ".")
+        warn(Message(f"The root edge, of length {stem:g}, is ignored.", remedy), DataWarning)
     if lengths.min() >= 0:
         return lengths
     lowest = describe(int(lengths.argmin()), tree.parents, tree.names)
     if lengths.min() < -_SMALL_NEGATIVE * node_depths(tree.parents, lengths).max():
         raise ValueError(
-            f"Branch lengths must be finite and not negative, but {lowest} has {lengths.min():g}. "
-            "To raise all such lengths, use read_tree(min_length=...)."
+            Message(
+                f"Branch lengths must be finite and not negative, but {lowest} has {lengths.min():g}.",
+                Remedy(" To raise all such lengths, use ", Argument("min_length", of="read_tree"), "."),
+            )
         )
     warn(
         f"Negative lengths are set to 0 on {counted(int((lengths < 0).sum()), 'branch')}; the lowest is "
@@ -57,6 +65,6 @@ def made_lengths(parents: NDArray[np.int64], num_tips: int, rule: str) -> NDArra
     if rule == "unit":
         return np.append(np.ones(len(parents) - 1), 0.0)
     if rule != "grafen":
-        raise ValueError(f"lengths must be 'unit' or 'grafen', not {rule!r}.")
+        raise ValueError(Message(Argument("lengths"), f" must be 'unit' or 'grafen', not {rule!r}."))
     ages = (sums_below(parents, np.ones(num_tips, dtype=bool)) - 1) / max(num_tips - 1, 1)
     return ages[parents] - ages

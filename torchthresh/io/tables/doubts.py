@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from torchthresh.io.tables import cells
 from torchthresh.messages import DataWarning, listed, warn
+from torchthresh.remedies import Argument, Message, Option, Remedy
 
 _WORDS_FOR_MISSING = re.compile(
     r"unk(nown)?|missing|undetermined|inapplicable|n\.?d\.?|n\.a\.?|\?{2,}|-{2,}|#[a-z/0]+[!?]"
@@ -14,6 +15,10 @@ _WORDS_FOR_MISSING = re.compile(
 CHECKED = "torchthresh_checked"
 """In the `attrs` of a DataFrame whose codes for missing have been looked for."""
 _NINES = re.compile(r"-9(\.0+)?|-?99+(\.9+|\.0+)?")
+MISSING_ARGUMENT = Argument("missing", of="read_traits")
+_NOT_MISSING_ARGUMENT = Argument("not_missing", of="read_traits")
+STATES_LIST = Remedy(Option("--states"), otherwise=Remedy("states=[...]"))
+"""How a message asks for a list of states."""
 
 
 def means_missing(cell: str) -> bool:
@@ -27,8 +32,10 @@ def check_words(column: Iterable[str], not_missing: Collection[str]) -> None:
     others = [cell for cell in distinct if not cells.is_missing(cell)]
     if "NA" in distinct and others and all(re.fullmatch("[A-Z]{2}", cell) and cell != "NO" for cell in others):
         warn(
-            f"'NA' is taken as missing, but it looks like the codes {listed(sorted(others), 3)}. If it is one, give it "
-            "to read_traits(not_missing=...); if not, to read_traits(missing=...).",
+            Message(
+                f"'NA' is taken as missing, but it looks like the codes {listed(sorted(others), 3)}.",
+                Remedy(" If it is one, give it to ", _NOT_MISSING_ARGUMENT, "; if not, to ", MISSING_ARGUMENT, "."),
+            ),
             DataWarning,
         )
 
@@ -62,8 +69,10 @@ def _stands_apart(value: float, count: int, others: set[float]) -> bool:
 
 def _warn_of_code(cell: str) -> None:
     warn(
-        f"A value, {cell!r}, looks like a code for missing, but is used as it stands. If it is one, give it to "
-        "read_traits(missing=...); if not, to read_traits(not_missing=...).",
+        Message(
+            f"A value, {cell!r}, looks like a code for missing, but is used as it stands.",
+            Remedy(" If it is one, give it to ", MISSING_ARGUMENT, "; if not, to ", _NOT_MISSING_ARGUMENT, "."),
+        ),
         DataWarning,
     )
 
@@ -84,17 +93,20 @@ def joined_states(found: Mapping[str, list[str]]) -> dict[str, list[str]]:
         return joined_among(found, single)
     if padded and all(map(str.isdecimal, states)) and not _are_padded_codes(states):
         raise ValueError(
-            f"it has cells such as {padded[0]!r}, which may be several states or characters run together. Write an "
-            "ambiguous tip as 0/1, and give each character a column. If they are states, list them with states=[...]."
+            Message(
+                f"it has cells such as {padded[0]!r}, which may be several states or characters run together. Write an "
+                "ambiguous tip as 0/1, and give each character a column.",
+                Remedy(" If they are states, list them with ", STATES_LIST, "."),
+            )
         )
     if joined == longer and all(list(state) == sorted(state) for state in joined):
-        doubt = (
-            f"{joined[0]!r} may be a state of its own, or mean {' or '.join(joined[0])}, as BayesTraits writes it. "
-            "Give states, with or without it, to say which."
+        doubt = Message(
+            f"{joined[0]!r} may be a state of its own, or mean {' or '.join(joined[0])}, as BayesTraits writes it.",
+            Remedy(" Give ", Argument("states"), ", with or without it, to say which."),
         )
         if joined[0].isdecimal() and max(single) < "5":
             raise ValueError(doubt)
-        warn(f"As it stands, it has {len(states)} states. But {doubt}", DataWarning)
+        warn(Message(f"As it stands, it has {len(states)} states. But ", doubt), DataWarning)
     return {}
 
 
@@ -106,8 +118,11 @@ def joined_among(distinct: Iterable[str], states: Collection[str]) -> dict[str, 
     joined = {cell: parts for cell, parts in joined.items() if not cells.is_missing(cell)}
     if joined:
         warn(
-            f"Cells such as {listed(joined, 3)} are taken as ambiguous between the states that they join, as "
-            "BayesTraits writes them. To make one a state of its own, list it with states=[...].",
+            Message(
+                f"Cells such as {listed(joined, 3)} are taken as ambiguous between the states that they join, as "
+                "BayesTraits writes them.",
+                Remedy(" To make one a state of its own, list it with ", STATES_LIST, "."),
+            ),
             DataWarning,
         )
     return joined

@@ -13,6 +13,7 @@ from torchthresh.io.tables.table import Table
 from torchthresh.io.tables.traits import Spelling, Traits
 from torchthresh.io.text import CODE_PAGES, PathLike, about, assume, decode, read_bytes, unicode_encoding
 from torchthresh.messages import DataWarning, counted, listed, warn
+from torchthresh.remedies import Argument, Message
 from torchthresh.tree import Tree, check_tree
 
 Codes = str | float | Iterable[object] | None
@@ -45,7 +46,7 @@ def read_traits(
     """
     check_tree(tree)
     if decimal not in (None, ",", "."):
-        raise ValueError(f"decimal must be ',' or '.', not {decimal!r}.")
+        raise ValueError(Message(Argument("decimal"), f" must be ',' or '.', not {decimal!r}."))
     spelling = Spelling(decimal, _codes(missing), _codes(not_missing) - {""})
     if both := spelling.missing & spelling.not_missing:
         raise ValueError(f"{listed(sorted(both))} is given as both missing and not missing. Choose one.")

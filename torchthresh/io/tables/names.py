@@ -8,6 +8,7 @@ from functools import cached_property
 from itertools import compress, cycle, zip_longest
 
 from torchthresh.messages import listed
+from torchthresh.remedies import Argument, Message, Remedy
 
 _NEAR_MATCHES = 5
 
@@ -96,9 +97,16 @@ class TipMatcher:
 def no_match(tips: TipMatcher, names: list[str]) -> ValueError:
     seen = f"the table has {listed(names, 3)}" if names else "the table has no rows"
     return ValueError(
-        f"no row names a tip of the tree. The tips are named {listed(tips.tip_names, 3)}, and {seen}."
-        f"{near_matches(tips.tip_names, names)} The table needs a header, and a column of tip names. "
-        "If the names differ by a prefix or suffix, take it off with strip, in read_tree or read_traits."
+        Message(
+            f"no row names a tip of the tree. The tips are named {listed(tips.tip_names, 3)}, and {seen}."
+            f"{near_matches(tips.tip_names, names)} The table needs a header, and a column of tip names.",
+            Remedy(
+                " If the names differ by a prefix or suffix, take it off with ",
+                Argument("strip"),
+                Remedy(", in ", Argument("read_tree"), " or ", Argument("read_traits")),
+                ".",
+            ),
+        )
     )
 
 

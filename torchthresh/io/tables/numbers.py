@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchthresh.io.tables import cells, doubts
+from torchthresh.remedies import Argument, Message, Remedy
 
 
 class Means(NamedTuple):
@@ -36,22 +37,35 @@ def parse_numbers(
         mixed = any("." in text and cells.number(text) is not None for text in texts)
         if mixed or (all(map(cells.could_be_thousands, commas)) and not decimal_comma):
             raise ValueError(
-                f"the comma in {commas[0]!r}, at tip {names[column.index(commas[0])]!r}, may mark decimals or "
-                "thousands. Give decimal=',' or decimal='.', or save numbers without separators."
+                Message(
+                    f"the comma in {commas[0]!r}, at tip {names[column.index(commas[0])]!r}, may mark decimals or "
+                    "thousands. Give ",
+                    Argument("decimal", ","),
+                    " or ",
+                    Argument("decimal", "."),
+                    ", or save numbers without separators.",
+                )
             )
     mark = decimal or ("," if commas else ".")
     values = {}
     for text in texts:
         if (value := cells.number(cells.with_decimal_point(text, mark, decimal is not None))) is None:
             raise ValueError(
-                f"tip {names[column.index(text)]!r} has {text!r}, which is not a number. Correct it; or if it means "
-                "missing, give it to read_traits(missing=...)."
+                Message(
+                    f"tip {names[column.index(text)]!r} has {text!r}, which is not a number. Correct it",
+                    Remedy("; or if it means missing, give it to ", doubts.MISSING_ARGUMENT),
+                    ".",
+                )
             )
         values[text] = value
     if joined := doubts.joined_numbers(texts):
         raise ValueError(
-            f"tip {names[column.index(joined[0])]!r} has {joined[0]!r}, which looks like states run together, as "
-            "BayesTraits writes an ambiguous tip. Write it as a plain number, or give it to read_traits(missing=...)."
+            Message(
+                f"tip {names[column.index(joined[0])]!r} has {joined[0]!r}, which looks like states run together, as "
+                "BayesTraits writes an ambiguous tip. Write it as a plain number",
+                Remedy(", or give it to ", doubts.MISSING_ARGUMENT),
+                ".",
+            )
         )
     doubts.check_numbers(values, column, not_missing)
     return np.fromiter(map(values.get, column, repeat(math.nan)), dtype=np.float64, count=len(column))

@@ -14,6 +14,7 @@ from torchthresh.io.tables.table import Rows, Table
 from torchthresh.io.tables.taxa import Columns, column_names, taxon_column
 from torchthresh.io.tables.turned import row_of_tips, turned_table
 from torchthresh.messages import DataWarning, counted, listed, warn
+from torchthresh.remedies import Argument, Message, Remedy
 
 _SPACES = " "
 
@@ -105,8 +106,10 @@ def best_table(sheets: list[Sheet], tips: TipMatcher, species: str | None) -> Ta
     sheet, survey = best[0]
     if sheet.name and len(best) > 1:
         warn(
-            f"Sheets {listed(each.name for each, _ in best)} all name the tips, and the first is read. "
-            "Give sheet for another.",
+            Message(
+                f"Sheets {listed(each.name for each, _ in best)} all name the tips, and the first is read.",
+                Remedy(" Give ", Argument("sheet"), " for another."),
+            ),
             DataWarning,
         )
     if survey.row_of_tips is None:

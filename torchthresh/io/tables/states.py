@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from torchthresh.io.tables import cells, doubts
 from torchthresh.messages import DataWarning, listed, suggestion, warn
+from torchthresh.remedies import Argument, Message, Option, Remedy
 
 _NATURAL_PAIRS = [
     ("0", "1"),
@@ -32,6 +33,30 @@ _AGAINST_THE_ALPHABET = [
     ("resistant", "sensitive"),
 ]
 _MAX_STATES = 50
+_STATES = Argument("states")
+_IF_ORDERED = Remedy(
+    " Give them from lowest to highest, with ",
+    Option("--states"),
+    " A,B,C.",
+    otherwise=Remedy(" Give them from lowest to highest, with ", _STATES, "=[...] or --states A,B,C."),
+)
+_IF_UNORDERED = Remedy(
+    " If they have none, use a model such as threshold-unordered or mk-ard, and in Python ",
+    Argument("ordered", False),
+    ".",
+    otherwise=Remedy(
+        " If they have none, use a ",
+        Option("--model"),
+        " such as threshold-unordered or mk-ard.",
+        otherwise=Remedy(" If they have none, give the column to ", Option("--unordered"), "."),
+    ),
+)
+_IF_CONTINUOUS = Remedy(
+    " Use a continuous ",
+    Argument("model"),
+    " such as bm.",
+    otherwise=Remedy(" Give it to ", Option("--continuous"), "."),
+)
 
 
 def given_states(states: str | Iterable[object]) -> list[str]:
@@ -40,7 +65,9 @@ def given_states(states: str | Iterable[object]) -> list[str]:
         cells.canonical(cells.tidy(str(state))) for state in (states.split(",") if isinstance(states, str) else states)
     ]
     if len(set(names)) < len(names) or not names:
-        raise ValueError(f"states must list each state once, lowest first, not {listed(names, 20) or 'nothing'}.")
+        raise ValueError(
+            Message(_STATES, f" must list each state once, lowest first, not {listed(names, 20) or 'nothing'}.")
+        )
     return names
 
 
@@ -80,14 +107,18 @@ def natural_order(found: Iterable[str], ordered: bool = True) -> list[str]:
             )
         if len(spelling) > 2 and ordered:
             raise ValueError(
-                f"it has {len(spelling)} states, {listed(spelling.values(), 12)}, and their order matters. "
-                "Give them from lowest to highest, with states=[...] or --states A,B,C. "
-                "If they have none, use a model such as threshold-unordered or mk-ard, and in Python ordered=False."
+                Message(
+                    f"it has {len(spelling)} states, {listed(spelling.values(), 12)}, and their order matters.",
+                    _IF_ORDERED,
+                    _IF_UNORDERED,
+                )
             )
         if len(names) > 2 and (merged := [name for name in names if len(name) < 3 and name not in spelling.values()]):
             warn(
-                f"Case is ignored, so {merged[0]!r} is taken as {spelling[merged[0].casefold()]!r}. "
-                "Give states to tell them apart.",
+                Message(
+                    f"Case is ignored, so {merged[0]!r} is taken as {spelling[merged[0].casefold()]!r}.",
+                    Remedy(" Give ", _STATES, " to tell them apart."),
+                ),
                 DataWarning,
             )
         names = names if len(names) == 2 else sorted(spelling.values(), key=str.casefold)
@@ -98,13 +129,21 @@ def natural_order(found: Iterable[str], ordered: bool = True) -> list[str]:
     by_size = sorted((value or 0.0, name) for value, name in zip(values, names, strict=True))
     if _continuous([value for value, _ in by_size]):
         raise ValueError(
-            f"it looks continuous, with values such as {listed(names[1:], 3) or names[0]}. "
-            "Use a continuous model such as bm. To take them as ordered states, list them with states=[...]."
+            Message(
+                f"it looks continuous, with values such as {listed(names[1:], 3) or names[0]}.",
+                _IF_CONTINUOUS,
+                Remedy(" To take them as ordered states, list them with ", doubts.STATES_LIST, "."),
+            )
         )
     if by_size[-1][0] - by_size[0][0] >= len(by_size):
         warn(
-            f"Its codes skip some numbers, so {listed((name for _, name in by_size), 12)} become the states from 0 to "
-            f"{len(by_size) - 1}. Give states to choose otherwise, or read_traits(missing=...) if one means missing.",
+            Message(
+                f"Its codes skip some numbers, so {listed((name for _, name in by_size), 12)} become the states from 0 "
+                f"to {len(by_size) - 1}.",
+                Remedy(
+                    " Give ", _STATES, " to choose otherwise, or ", doubts.MISSING_ARGUMENT, " if one means missing."
+                ),
+            ),
             DataWarning,
         )
     return [name for _, name in by_size]
@@ -114,7 +153,8 @@ def _pair_in_order(first: str, second: str) -> list[str]:
     """They are given by the alphabet."""
     one, other = plain_label(first), plain_label(second)
     if (one, other) in _AGAINST_THE_ALPHABET:
-        warn(f"Its states go by the alphabet, so {first!r} is the lower. Give states to choose.", DataWarning)
+        remedy = Remedy(" Give ", _STATES, " to choose.")
+        warn(Message(f"Its states go by the alphabet, so {first!r} is the lower.", remedy), DataWarning)
     return [second, first] if _lacks(other, one) and not _lacks(one, other) else [first, second]
 
 
@@ -137,8 +177,9 @@ def code_tips(
     distinct = list(dict.fromkeys(column))
     if states is None:
         if {"+", "-"} <= set(distinct) and "-" not in not_missing:
+            remedy = Remedy(Option("--not-missing"), " -", otherwise=Remedy(_STATES, "=['-', '+']"))
             raise ValueError(
-                "it holds both '+' and '-', but '-' means missing. If it is a state, give states=['-', '+']."
+                Message("it holds both '+' and '-', but '-' means missing. If it is a state, give ", remedy, ".")
             )
         found = {cell: cells.alternatives(cell, not_missing) for cell in distinct}
         found |= doubts.joined_states(found)
@@ -164,9 +205,12 @@ def code_tips(
             if state not in index and state.casefold() not in index:
                 shown = labels.get(state, state)
                 raise ValueError(
-                    f"tip {tip_names[column.index(cell)]!r} has {shown!r}, which is not among the states "
-                    f"{listed(names, 12)}.{suggestion(shown, names)} Add it to states, or correct the table. "
-                    "If it means missing, give it to read_traits(missing=...)."
+                    Message(
+                        f"tip {tip_names[column.index(cell)]!r} has {shown!r}, which is not among the states "
+                        f"{listed(names, 12)}.{suggestion(shown, names)}",
+                        Remedy(" Add it to ", _STATES, ", or correct the table."),
+                        Remedy(" If it means missing, give it to ", doubts.MISSING_ARGUMENT, "."),
+                    )
                 )
         codes[cell] = sorted({index[state if state in index else state.casefold()] for state in allowed})
     return names, [codes[cell] for cell in column]

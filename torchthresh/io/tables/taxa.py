@@ -9,6 +9,7 @@ from itertools import pairwise
 
 from torchthresh.io.tables.names import TipMatcher, is_number
 from torchthresh.messages import DataWarning, listed, warn
+from torchthresh.remedies import Argument, Message, Remedy
 
 _ENDING = r"s?([ ._]?(name|label|id|code|no\.?|number)s?)?"
 _SPECIES = r"((genus|latin|tree)[ ._]?)?(species|spp?\.?|taxon|taxa|tip|otu|binomial|scientific)"
@@ -18,6 +19,7 @@ PERHAPS_TAXA = re.compile(f"#? ?(({_SPECIES}|{_SPECIMEN}){_ENDING}|(name|label|i
 _ROW_NUMBERS = re.compile(r"|X(\.\d+)?|\.\.\.\d+|Unnamed: \d+(\.\d+)?|(?i:index|rows?|row[ ._]?names?|level_0|no\.?|#)")
 
 Columns = Sequence[Sequence[str]]
+_IF_NAMES = Remedy(" Give ", Argument("species"), " if they are the names.")
 
 
 def are_row_numbers(name: str, values: Sequence[str]) -> bool:
@@ -49,7 +51,10 @@ def taxon_column(header: list[str], columns: Columns, found: list[int], tips: Ti
     first = list(map(tips.find, columns[best[0]]))
     if any(list(map(tips.find, columns[at])) != first for at in best[1:]):
         raise ValueError(
-            f"columns {listed(shown[at] for at in best)} could each name the tips. Give species to choose."
+            Message(
+                f"columns {listed(shown[at] for at in best)} could each name the tips.",
+                Remedy(" Give ", Argument("species"), " to choose."),
+            )
         )
     if by_number and len(best) == 1:
         _check_numbered(header, columns, best[0])
@@ -78,8 +83,11 @@ def _numbered_candidates(header: list[str], columns: Columns, found: list[int], 
     if not others:
         shown = column_names(header)[found.index(max(found))]
         raise ValueError(
-            f"no column names the tips, which are numbers. Some of the values in {shown!r} match, but they repeat, as "
-            "a trait's do. Give species if they are the names."
+            Message(
+                f"no column names the tips, which are numbers. Some of the values in {shown!r} match, but they repeat, "
+                "as a trait's do.",
+                _IF_NAMES,
+            )
         )
     if others[0] == 0 and found[0] == max(found) and not are_row_numbers(header[0], columns[0]):
         return [0]
@@ -94,13 +102,18 @@ def _check_numbered(header: list[str], columns: Columns, chosen: int) -> None:
     rivals = [name for name in header if PERHAPS_TAXA.fullmatch(name)]
     if rivals and (counts or chosen > 0):
         raise ValueError(
-            f"column {rivals[0]!r} names no tip. The numbers in {shown!r} match the tips', but perhaps by accident. "
-            "Give species if they are the names."
+            Message(
+                f"column {rivals[0]!r} names no tip. The numbers in {shown!r} match the tips', "
+                "but perhaps by accident.",
+                _IF_NAMES,
+            )
         )
     in_order = all(float(before) < float(after) for before, after in pairwise(filter(is_number, columns[chosen])))
     if (counts and in_order) or chosen > 0:
         warn(
-            f"The numbers in column {shown!r} are taken as the tips' names, but may match them by accident. "
-            "Give species to confirm it, or to choose another.",
+            Message(
+                f"The numbers in column {shown!r} are taken as the tips' names, but may match them by accident.",
+                Remedy(" Give ", Argument("species"), " to confirm it, or to choose another."),
+            ),
             DataWarning,
         )

@@ -17,6 +17,7 @@ from torchthresh.io.tables.states import code_tips, count_values, looks_continuo
 from torchthresh.io.tables.table import Table
 from torchthresh.io.text import about
 from torchthresh.messages import DataWarning, collected, counted, listed, suggestion, warn
+from torchthresh.remedies import Argument, Message, Remedy
 from torchthresh.shown import Block, Shown
 
 if TYPE_CHECKING:
@@ -82,8 +83,10 @@ class Traits(Shown):
             _, codes = self._coded(column, states, ordered)
             if ambiguous := [name for name, code in zip(self.tip_names, codes, strict=True) if len(code) > 1]:
                 warn(
-                    f"Ambiguous tips are taken as missing: {listed(ambiguous)}. "
-                    "Use weights to keep what is known of them.",
+                    Message(
+                        f"Ambiguous tips are taken as missing: {listed(ambiguous)}.",
+                        Remedy(" Use ", Argument("weights"), " to keep what is known of them."),
+                    ),
                     DataWarning,
                 )
         return torch.tensor([code[0] if len(code) == 1 else torch.nan for code in codes], dtype=torch.float64)
@@ -109,7 +112,7 @@ class Traits(Shown):
     def continuous(self, column: str) -> Tensor:
         """`[num_tips]` Numbers as float64, with NaN where a tip is missing."""
         with self.about_column(column):
-            means = self.means(column, "Traits.tip_variance gives the errors of the means.")
+            means = self.means(column, Message(Argument("Traits.tip_variance"), " gives the errors of the means."))
         return torch.from_numpy(means.values)
 
     def tip_variance(self, column: str) -> Tensor:
@@ -231,13 +234,14 @@ class Traits(Shown):
         values = parse_numbers(self._cells(column), self._row_names, decimal, self._table.decimal_comma, not_missing)
         means = tip_means(values, self._tips, len(self.tip_names))
         if means.disagree.any():
-            self._report_rows(means.disagree, f"are given the mean of their rows. {errors}".strip())
+            outcome = Message("are given the mean of their rows.", Remedy(" ", errors) if errors else "")
+            self._report_rows(means.disagree, outcome)
         return means
 
     def _report_rows(self, disagree: Iterable[object], outcome: str) -> None:
         if tips := self.tips_where(disagree):
             warn(
-                f"Several rows disagree for {counted(len(tips), 'tip')} ({listed(tips)}). Such tips {outcome}",
+                Message(f"Several rows disagree for {counted(len(tips), 'tip')} ({listed(tips)}). Such tips ", outcome),
                 DataWarning,
             )
 
@@ -270,13 +274,17 @@ class Traits(Shown):
                     continue
             for note in notes:
                 kind = tuple(str(note).split()[:2])
-                alike.setdefault(kind, []).append(f"{self._source}, column {column!r}: {note}")
+                alike.setdefault(kind, []).append(Message(f"{self._source}, column {column!r}: ", note))
         for first, *others in alike.values():
-            warn(first + (f" The like holds in {counted(len(others), 'more column')}." if others else ""), DataWarning)
+            more = f" The like holds in {counted(len(others), 'more column')}." if others else ""
+            warn(Message(first, more), DataWarning)
         if unusable:
             warn(
-                f"{self._source}: {counted(len(unusable), 'column')} cannot be used as numbers, and all values there "
-                f"are taken as missing: {listed(unusable)}. In the first, {next(iter(unusable.values()))}",
+                Message(
+                    f"{self._source}: {counted(len(unusable), 'column')} cannot be used as numbers, and all values "
+                    f"there are taken as missing: {listed(unusable)}. In the first, ",
+                    next(iter(unusable.values())),
+                ),
                 DataWarning,
             )
         return array.T

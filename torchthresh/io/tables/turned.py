@@ -6,6 +6,7 @@ from torchthresh.io.tables.names import TipMatcher, is_number
 from torchthresh.io.tables.table import Rows, Table
 from torchthresh.io.tables.taxa import SURELY_TAXA
 from torchthresh.messages import DataWarning, counted, listed, warn
+from torchthresh.remedies import Argument, Message, Remedy
 
 _ROWS_SEARCHED = 50
 _ABOUT_A_GENE = {
@@ -73,7 +74,10 @@ def _label_column(header: list[str], rows: Rows, others: list[int], species: str
     if species is not None:
         if species not in header or header.index(species) not in others:
             raise ValueError(
-                f"its tips are in the columns, and {species!r} is not a column of the traits' names. Leave out species."
+                Message(
+                    f"its tips are in the columns, and {species!r} is not a column of the traits' names.",
+                    Remedy(" Leave out ", Argument("species"), "."),
+                )
             )
         return header.index(species)
     cells_of = {at: [row[at] if at < len(row) else "" for row in rows] for at in others}

@@ -14,6 +14,7 @@ from torchthresh.io.patterns import Patterns, stripper
 from torchthresh.io.text import PathLike, about, decode, marked_encoding, read_bytes
 from torchthresh.io.trees.formats import NOT_A_TREE, TREE_START, Reader, text_readers
 from torchthresh.messages import DataWarning, listed, warn
+from torchthresh.remedies import Argument, Message, Option, Remedy
 from torchthresh.tree import Tree, convert
 from torchthresh.tree.arrays import check_min_length
 from torchthresh.tree.convert import Parsed
@@ -37,7 +38,9 @@ def read_tree(
         min_length: Shorter branches, and negative ones, are given this length.
         strip: A regular expression, or several, to take out of the tips' names, such as r"_ott\\d+".
     """
-    return TreeReader(lengths, min_length, strip).first(path, remedy="Use read_trees for all.")
+    return TreeReader(lengths, min_length, strip).first(
+        path, remedy=Message("Use ", Argument("read_trees"), " for all.")
+    )
 
 
 def read_trees(
@@ -70,7 +73,10 @@ class TreeReader:
     def __post_init__(self) -> None:
         if self.lengths not in (None, *MADE_LENGTHS, *_MEASURES):
             raise ValueError(
-                f"lengths must be 'unit' or 'grafen', or for Nextstrain 'time' or 'divergence', not {self.lengths!r}."
+                Message(
+                    Argument("lengths"),
+                    f" must be 'unit' or 'grafen', or for Nextstrain 'time' or 'divergence', not {self.lengths!r}.",
+                )
             )
         if self.min_length is not None:
             check_min_length(self.min_length)
@@ -81,12 +87,17 @@ class TreeReader:
         with about(_name(path)):
             readers = self._readers(path)
             if len(readers) > 1:
-                warn(f"It holds {len(readers)} trees, and only the first is read. {remedy}", DataWarning)
+                warn(
+                    Message(f"It holds {len(readers)} trees, and only the first is read.", Remedy(" ", remedy)),
+                    DataWarning,
+                )
             return self._tree(readers[0]())
 
     def all(self, path: PathLike | Any, burnin: float) -> list[Tree]:
         if not (isinstance(burnin, Real) and 0 <= burnin < 1):
-            raise ValueError(f"burnin must be a share from 0 to below 1, such as 0.25, not {burnin!r}.")
+            raise ValueError(
+                Message(Argument("burnin"), f" must be a share from 0 to below 1, such as 0.25, not {burnin!r}.")
+            )
         with about(_name(path)):
             readers, trees = self._readers(path), list[Tree]()
             for number in range(int(burnin * len(readers) + 1e-9), len(readers)):
@@ -94,7 +105,7 @@ class TreeReader:
                     tree = self._tree(readers[number]())
                     trees.append(with_tip_order(tree, trees[0].tip_names) if trees else tree)
                 except ValueError as error:
-                    raise ValueError(f"tree {number + 1} of {len(readers)}: {error}") from error
+                    raise ValueError(Message(f"tree {number + 1} of {len(readers)}: ", error)) from error
             return trees
 
     def _readers(self, source: Any) -> list[Reader]:
@@ -143,7 +154,11 @@ def with_tip_order(tree: Tree, names: tuple[str, ...]) -> Tree:
         return tree
     if differing := sorted(set(tree.tip_names) ^ set(names)):
         raise ValueError(
-            f"its tips differ from the first tree's at {listed(differing)}. Prune all trees to the same tips."
+            Message(
+                f"its tips differ from the first tree's at {listed(differing)}. Prune all trees to the same tips",
+                Remedy(", as ", Option("--keep"), " does"),
+                ".",
+            )
         )
     place = {name: tip for tip, name in enumerate(tree.tip_names)}
     order = np.append([place[name] for name in names], np.arange(tree.num_tips, tree.num_nodes))
