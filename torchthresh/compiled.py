@@ -1,19 +1,26 @@
 """The one way that host code is compiled and kept on disk, and the array types it uses."""
 
+import dis
 import hashlib
+import os
 import pickle
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache
+from enum import Enum
+from functools import cache, cached_property
 from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize
+from numba.core import caching, compiler, serialize, sigutils
+from numba.core.dispatcher import Dispatcher
 from numpy.typing import NDArray
+
+import torchthresh
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -23,6 +30,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _ROOM = 2**21
 """The bytes that a folder must have free, which is more than any one function takes."""
+_LIBRARIES = sys.stdlib_module_names | {"llvmlite", "numba", "numpy"}
+"""Their versions stand for their code in a stamp."""
 _said: set[str] = set()
 
 
@@ -32,16 +41,21 @@ class _Cache(caching.NullCache):
     Folders are read in turn, as far as the first that can be written. So a read-only cache still serves.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        source = Path(function.__code__.co_filename).absolute()
+    def __init__(self, dispatcher: Any, source: Path) -> None:
+        self._dispatcher = dispatcher
         self._folders = _folders_for(source)
         python = f"{sys.implementation.cache_tag}{getattr(sys, 'abiflags', '')}"
-        self._name = f"{source.stem}.{function.__name__}.{python}"
-        self._stamp = numba.__version__, hashlib.sha256(source.read_bytes()).hexdigest()
+        self._name = f"{source.stem}-{dispatcher.__name__}.{python}"
+
+    @cached_property
+    def _stamp(self) -> str:
+        """Made at the first call, since a loop may use names that are defined after it."""
+        versions = torchthresh.__version__, numba.__version__, np.__version__, sys.version_info[:3]
+        return _digest(repr([versions, *_described(self._dispatcher, set())]).encode())
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
-        key = signature, context.codegen().magic_tuple()
+        key = _key(signature, context.codegen())
         damaged = None
         for folder in self._folders:
             try:
@@ -64,7 +78,7 @@ class _Cache(caching.NullCache):
         folder = next((folder for folder in self._folders if _obstacle(folder) is None), None)
         if folder is None or result.library.has_dynamic_globals:  # Such code holds addresses in this process.
             return
-        key = signature, result.codegen.magic_tuple()
+        key = _key(signature, result.codegen)
         content = serialize.dumps((self._stamp, key, result._reduce()))
         entry, files = (hashlib.sha256(content).digest(), content), self._files(folder)
         try:
@@ -90,9 +104,103 @@ class _Cache(caching.NullCache):
         return code if (stamp, saved_key) == (self._stamp, key) else None
 
 
+def _key(signature: Any, codegen: Any) -> tuple[Any, ...]:
+    """Which of a function's compiled forms is wanted. It holds no classes, so it still loads after they have moved."""
+    arguments, _ = sigutils.normalize_signature(signature)
+    return tuple(map(_type_name, arguments)), codegen.magic_tuple()
+
+
+def _type_name(kind: Any) -> str:
+    """Machine code finds a named tuple's fields by position, so their order is part of its type."""
+    if not isinstance(kind, numba.types.BaseTuple):
+        return str(kind)
+    members = ", ".join(map(_type_name, kind))
+    if isinstance(kind, numba.types.BaseNamedTuple):
+        return f"{kind.instance_class.__module__}.{kind.instance_class.__qualname__}{kind.fields}({members})"
+    return f"({members})"
+
+
+def _described(value: Any, seen: set[FunctionType]) -> Iterator[str]:
+    """All of a value that can reach machine code. For a function, that includes what it uses, in any file."""
+    if isinstance(value, Dispatcher):
+        yield repr(sorted(value.targetoptions.items()))
+        yield from _described_function(value.py_func, seen)
+    elif isinstance(definition := getattr(value, "_defn", value), FunctionType):
+        yield f"{definition.__module__}.{definition.__qualname__}"
+        if not _is_library(definition.__module__):
+            # This is an intrinsic or its helper. Its file may also register types and operators, which nothing names.
+            with suppress(OSError):
+                yield _digest(Path(definition.__code__.co_filename).read_bytes())
+            yield from _described_function(definition, seen)
+    elif isinstance(value, CodeType):
+        yield repr((value.co_code, value.co_exceptiontable, value.co_names, value.co_varnames, value.co_argcount))
+        yield from _described(value.co_consts, seen)
+    elif isinstance(value, np.ndarray):
+        yield f"{value.dtype} {value.shape} {value.strides} {_digest(value.tobytes())}"
+    elif isinstance(value, tuple):
+        yield from _described(type(value), seen)
+        yield str(len(value))
+        for member in value:
+            yield from _described(member, seen)
+    elif isinstance(value, type):
+        members = list(value) if issubclass(value, Enum) else getattr(value, "_fields", None)
+        yield repr((value, members, getattr(value, "_field_defaults", None)))
+    elif isinstance(value, frozenset):
+        yield repr(sorted(map(repr, value)))
+    else:
+        yield repr(value)
+
+
+def _described_function(function: FunctionType, seen: set[FunctionType]) -> Iterator[str]:
+    """By its bytecode as it was loaded: the file may have been replaced since, and holds other functions too."""
+    yield f"{function.__module__}.{function.__qualname__}"
+    if function in seen:
+        return
+    seen.add(function)
+    enclosed = tuple(cell.cell_contents for cell in function.__closure__ or ())
+    yield from _described((function.__code__, function.__defaults__, enclosed), seen)
+    for name, *attributes in _globals_read(function.__code__):
+        value = function.__globals__.get(name)
+        for attribute in attributes:
+            if not isinstance(value, ModuleType) or _is_library(value.__name__):
+                break
+            value = getattr(value, attribute, None)
+        if isinstance(value, ModuleType):
+            yield value.__name__
+        else:
+            yield from _described(value, seen)
+
+
+@cache
+def _globals_read(code: CodeType) -> list[tuple[str, ...]]:
+    """The global names that code reads, each with the attributes that follow it, as in `module.function`."""
+    paths: list[tuple[str, ...]] = []
+    in_path = False
+    for instruction in dis.get_instructions(code):
+        if instruction.opname == "LOAD_GLOBAL":
+            paths.append((instruction.argval,))
+            in_path = True
+        elif in_path and instruction.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+            paths[-1] += (instruction.argval,)
+        elif instruction.opname != "EXTENDED_ARG":
+            in_path = False
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            paths += _globals_read(constant)
+    return sorted(set(paths))
+
+
+def _is_library(module: str) -> bool:
+    return module.partition(".")[0] in _LIBRARIES
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
 def _folders_for(source: Path) -> list[Path]:
     """The places that numba uses, in its order: the one chosen, beside the source, and the user's own."""
-    own = f"{source.parent.name}_{hashlib.sha256(bytes(source.parent)).hexdigest()[:16]}"
+    own = f"{source.parent.name}_{_digest(bytes(source.parent))[:16]}"
     chosen = numba.config.CACHE_DIR
     personal = caching.AppDirs(appname="numba", appauthor=False).user_cache_dir
     usual = [source.parent / "__pycache__", Path(personal, own)]
@@ -129,11 +237,13 @@ def _say_once(topic: str, message: str) -> None:
 def compiled(function: _Function) -> _Function:
     """Compile with numba, with IEEE arithmetic: dividing by zero gives infinity.
 
-    A compiled function may call only those in its own file, since the disk cache does not notice edits elsewhere.
+    It may use functions and constants from any file. The code on disk is made again when any of them changes, or the
+    package's version does.
     """
     dispatcher: Any = numba.njit(function, nogil=True, error_model="numpy")
-    with suppress(OSError):  # With no source file, there is no telling whether a cache is out of date.
-        dispatcher._cache = _Cache(function)
+    source = Path(function.__code__.co_filename).absolute()
+    if os.path.isfile(source):  # The cache is named after the source file.
+        dispatcher._cache = _Cache(dispatcher, source)
     return cast(_Function, dispatcher)
 
 

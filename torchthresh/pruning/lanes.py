@@ -1,7 +1,7 @@
 """Vectors of four float64 for compiled code. LLVM maps them to whatever the processor has.
 
 numba's own vectoriser gives up on the short, aliased loops of a small FFT. Loads and stores are not bounds-checked, and
-need a contiguous array. After an edit here, delete the `.nbi` files in `__pycache__`.
+need a contiguous array.
 """
 
 import operator
