@@ -6,10 +6,11 @@ from multitrait_oracles import layout, shared_depths, simulate, states_of, weigh
 from scipy import integrate, stats
 
 import torchthresh as tt
-from torchthresh.inference.multitrait import joint, sweeps
+from torchthresh.inference.multitrait import joint
 from torchthresh.inference.multitrait.chains import Chain
 from torchthresh.inference.multitrait.diagnostics import mixing
 from torchthresh.inference.multitrait.problem import Problem
+from torchthresh.inference.multitrait.sweeps.sweep import sweep
 from torchthresh.inference.multitrait.traits import Trait
 
 pytestmark = pytest.mark.slow  # Whichever runs first compiles the sampler.
@@ -209,7 +210,7 @@ def test_moves_keep_the_joint_distribution(case, together, residual, monkeypatch
             for _ in range(2):
                 joint.move_together(problem.model, problem.branches[0], state, 3, rng)
         else:
-            sweeps.sweep(problem.model, problem.branches[0], state, 15, True, rng)
+            sweep(problem.model, problem.branches[0], state, 15, True, rng)
         changes.append(features() - before)
     changes = np.array(changes)
     changes = changes[:, changes.std(0) > 1e-9]

@@ -6,7 +6,8 @@ import torch
 from torchthresh.compiled import Floats, Ints
 from torchthresh.inference.bayes.summaries import AveragedAncestors
 from torchthresh.inference.multitrait.problem import Problem
-from torchthresh.inference.multitrait.sweeps import State, draw_nodes
+from torchthresh.inference.multitrait.state import State
+from torchthresh.inference.multitrait.sweeps.brownian import draw_nodes
 from torchthresh.tree.clades import ancestors_in
 
 

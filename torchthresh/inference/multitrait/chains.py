@@ -12,7 +12,8 @@ from torchthresh.compiled import Floats, Ints
 from torchthresh.inference.multitrait.ancestors import Tally, unordered_states
 from torchthresh.inference.multitrait.joint import move_together
 from torchthresh.inference.multitrait.problem import Problem
-from torchthresh.inference.multitrait.sweeps import State, sweep
+from torchthresh.inference.multitrait.state import State
+from torchthresh.inference.multitrait.sweeps.sweep import sweep
 from torchthresh.inference.multitrait.transport import Coding, transport
 
 _SETTLING = 20

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.random import Generator
 
 from torchthresh.compiled import Floats, Ints, compiled
-from torchthresh.inference.multitrait import sweeps
-from torchthresh.inference.multitrait.sweeps import CONTINUOUS, ORDERED, PRIOR_SD, UNORDERED, Branches, Model, State
+from torchthresh.inference.multitrait.state import CONTINUOUS, ORDERED, PRIOR_SD, UNORDERED, Branches, Model, State
+from torchthresh.inference.multitrait.sweeps.brownian import denoise, estimate_roots, scatter
+from torchthresh.inference.multitrait.sweeps.liabilities import slide
 
 _CLOSE = 0.9
 """Liabilities that are correlated more strongly than this also slide together."""
@@ -21,9 +22,9 @@ def move_together(model: Model, tree: Branches, state: State, count: int, rng: G
     """`count` is the number of sweeps since the last call."""
     if model.residual:
         _split(tree, state, rng)
-    _slide(model, tree, state, count, rng)
+    _slide_correlated(model, tree, state, count, rng)
     _draw_roots(model, tree, state, rng)
-    products, num_contrasts = sweeps.scatter(tree, state.deviations)
+    products, num_contrasts = scatter(tree, state.deviations)
     _rescale(model, state, products, num_contrasts, rng)
 
 
@@ -32,12 +33,12 @@ def _split(tree: Branches, state: State, rng: Generator) -> None:
     own, noise = state.scales[..., None] * np.linalg.cholesky(state.correlation)
     axes, sizes, _ = np.linalg.svd(np.linalg.solve(own, noise))
     total, basis = state.values - state.root[:, None], own @ axes
-    walks = basis @ sweeps.denoise(tree, np.linalg.solve(basis, total), sizes**2, rng)
+    walks = basis @ denoise(tree, np.linalg.solve(basis, total), sizes**2, rng)
     state.deviations[:] = np.stack([walks, total - walks]) / state.scales[..., None]
 
 
 def _draw_roots(model: Model, tree: Branches, state: State, rng: Generator) -> None:
-    estimates, variance = sweeps.estimate_roots(tree, state.deviations[0])
+    estimates, variance = estimate_roots(tree, state.deviations[0])
     if variance == 0:
         return
     factor, scales = np.linalg.cholesky(state.correlation[0]), state.scales[0]
@@ -50,7 +51,7 @@ def _draw_roots(model: Model, tree: Branches, state: State, rng: Generator) -> N
     state.deviations[0] -= (change / scales)[:, None]
 
 
-def _slide(model: Model, tree: Branches, state: State, count: int, rng: Generator) -> None:
+def _slide_correlated(model: Model, tree: Branches, state: State, count: int, rng: Generator) -> None:
     """Move closely correlated binary and ordered liabilities along their common direction, within their states."""
     matrix, scales, waiting = state.correlation[0], state.scales[0], model.kind == ORDERED
     for row in np.flatnonzero(waiting):
@@ -69,7 +70,7 @@ def _slide(model: Model, tree: Branches, state: State, count: int, rng: Generato
         limits = np.stack([room.min(0).max(0), room.max(0).min(0)])
         root_prior = -(steps @ state.root[group]) / (steps @ steps), PRIOR_SD / math.sqrt(steps @ steps)
         walk = dual @ state.deviations[0] / precision
-        tips, root = sweeps.slide(tree, walk, float(precision**-0.5), limits, root_prior, count, rng)
+        tips, root = slide(tree, walk, float(precision**-0.5), limits, root_prior, count, rng)
         state.values[group] += steps[:, None] * tips
         state.root[group] += steps * root
         state.deviations[0, group] += direction[group, None] * (tips - root)

@@ -12,7 +12,8 @@ from torchthresh.histories.maps import Maps, seeded
 from torchthresh.histories.sources import Source, shares_of
 from torchthresh.inference.multitrait.chains import Chain
 from torchthresh.inference.multitrait.problem import Problem
-from torchthresh.inference.multitrait.sweeps import State, draw_nodes
+from torchthresh.inference.multitrait.state import State
+from torchthresh.inference.multitrait.sweeps.brownian import draw_nodes
 from torchthresh.processes import Brownian
 from torchthresh.tree import Tree
 

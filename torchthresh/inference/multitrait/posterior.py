@@ -15,7 +15,7 @@ from torchthresh.inference.multitrait.chains import Chain
 from torchthresh.inference.multitrait.diagnostics import mixing
 from torchthresh.inference.multitrait.maps import SamplerSource
 from torchthresh.inference.multitrait.problem import Problem
-from torchthresh.inference.multitrait.sweeps import PRIOR_SD
+from torchthresh.inference.multitrait.state import PRIOR_SD
 from torchthresh.messages import counted, listed, suggestion
 from torchthresh.shown import Block, Shown
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import betaincc
 
 from torchthresh.compiled import Flags, Floats, Ints
-from torchthresh.inference.multitrait.sweeps import CONTINUOUS, ORDERED, UNORDERED, Branches, Model
+from torchthresh.inference.multitrait.state import CONTINUOUS, ORDERED, UNORDERED, Branches, Model
 from torchthresh.inference.multitrait.traits import Trait
 from torchthresh.messages import DataWarning, counted, listed, warn
 from torchthresh.tree import Tree, check_tree

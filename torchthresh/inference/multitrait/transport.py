@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchthresh.compiled import Floats, Ints, compiled, inlined, leaf
-from torchthresh.inference.multitrait.sweeps import CONTINUOUS, ORDERED, Branches, Model, State
+from torchthresh.inference.multitrait.state import CONTINUOUS, ORDERED, Branches, Model, State
 
 _EDGE = 1e-15
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
