@@ -49,6 +49,11 @@ def _unwrapped(distribution: Any) -> _Unwrapped | None:
     return _Unwrapped(distribution, wrappers)
 
 
+def is_over_tips(distribution: Any) -> bool:
+    """Whether it is one of this package's, or one of those in Pyro's wrappers."""
+    return _unwrapped(distribution) is not None
+
+
 def prepare_site(site: Any) -> None:
     """Make a site mean what its author meant, or raise. Sites of other distributions are not touched."""
     if (found := _unwrapped(site["fn"])) is None:
