@@ -44,7 +44,7 @@ class PaperRule(VectorRule):
         self._variance = torch.where(own, variance.T[node], 0.0)
         self._gain = torch.where(own, gain.T[node], 1.0)
         self._prior, self._emission = prior.T[node], emission.map(lambda part, _: part.transpose(0, 1))
-        self._recompute &= prior.requires_grad or emission.edges.requires_grad
+        self.recompute &= prior.requires_grad or emission.edges.requires_grad
         num_tips = len(topology.tips)
         tail = num_tips * self._count**-4.0 / (2 * max(1, num_tips - 1))
         self._reach = -float(torch.special.ndtri(torch.tensor(tail, dtype=torch.float64, device="cpu")))

@@ -55,7 +55,7 @@ class VectorRule(ABC):
         self.taped = torch.is_grad_enabled() or torch._C._are_functorch_transforms_active()
         self.schedule = level_schedule(topology, max(1, 2**21 // max(1, entries_a_slot)))
         self.reserved = torch.stack([like.new_zeros((*batch, size)), like.new_ones((*batch, size))])
-        self._recompute = entries_a_slot * len(topology.parent) > _KEPT_ENTRIES
+        self.recompute = entries_a_slot * len(topology.parent) > _KEPT_ENTRIES
 
     @abstractmethod
     def tip_factors(self, slots: Ints) -> Tensor: ...
@@ -83,7 +83,7 @@ class VectorRule(ABC):
         else:
             children = from_children.unflatten(0, (2, -1))
             own = children[0] * children[1]
-        if self._recompute and torch.is_grad_enabled():
+        if self.recompute and torch.is_grad_enabled():
             message = checkpoint(self.carry, slots, own, use_reentrant=False, preserve_rng_state=False)
         else:
             message = self.carry(slots, own)

@@ -51,11 +51,11 @@ class JumpSolver(MeshSolver):
         zero = torch.zeros_like(evolution.root_mean)
         centre, start = (evolution.root_mean, zero) if emission.counts is None else (zero, evolution.root_mean)
         self.centre = centre + torch.zeros_like(evolution.branch_lengths)
-        self._parameters = [*evolution.parameters.values(), evolution.root_mean, evolution.root_variance]
+        self.parameters = [*evolution.parameters.values(), evolution.root_mean, evolution.root_variance]
         start = start[..., 0].expand(broadcast(evolution.batch_shapes))
         super().__init__(evolution.tree, emission, start, evolution.branch_lengths, None, tolerance)
 
-    def _rule(self, pick: Picker, batch: tuple[int, ...], tolerance: float, posterior: bool) -> MeshRule | None:
+    def fixed_rule(self, pick: Picker, batch: tuple[int, ...], tolerance: float, posterior: bool) -> MeshRule | None:
         if (part := self._part(pick)) is None:
             return None
         return JumpRule(
@@ -71,7 +71,7 @@ class JumpSolver(MeshSolver):
             posterior,
         )
 
-    def _adaptive(self, pick: Picker, attempt: int, depth: float) -> AdaptivePruning | None:
+    def adaptive_pruning(self, pick: Picker, attempt: int, depth: float) -> AdaptivePruning | None:
         if (part := self._part(pick)) is None or not jump_sums.has_increments(part.process):
             return None
         emission = part.emission.map(lambda each, _: each.expand(self.tree.num_tips, *each.shape[1:]))

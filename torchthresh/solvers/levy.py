@@ -40,22 +40,22 @@ class LevySolver(SpectralSolver):
     def draws(self, count: int) -> Tensor:
         pendants = self.has_noise
         batch, problem, jumps = self._flattened(pendants)
-        draws = joint_draws(self._task(pendants), problem, count, jumps)
-        return draws.view(*batch, count, -1)[..., self._first_node(pendants) :]
+        draws = joint_draws(self.task(pendants), problem, count, jumps)
+        return draws.view(*batch, count, -1)[..., self.first_node(pendants) :]
 
     leave_one_out = Solver.leave_one_out
 
-    def _value(self, weights_move: bool) -> Tensor:
+    def evaluate(self, weights_move: bool) -> Tensor:
         pendants = self.counts is not None
         batch, problem, jumps = self._flattened(pendants, weights_move)
-        return levy_log_likelihood(self._task(pendants), problem, jumps).view(batch)
+        return levy_log_likelihood(self.task(pendants), problem, jumps).view(batch)
 
-    def _posteriors(self, pendants: bool) -> Posteriors:
-        batch, problem, jumps = self._flattened(pendants, self._weights_move)
-        return spectral_posteriors(replace(self._task(pendants), posterior=True), problem, jumps)._replace(batch=batch)
+    def problem_posteriors(self, pendants: bool) -> Posteriors:
+        batch, problem, jumps = self._flattened(pendants, self.weights_move)
+        return spectral_posteriors(replace(self.task(pendants), posterior=True), problem, jumps)._replace(batch=batch)
 
     def _flattened(self, pendants: bool, weights_move: bool = False) -> tuple[torch.Size, Problem, Jumps]:
-        problem, evolution = self._problem(pendants, weights_move), self.evolution
+        problem, evolution = self.problem(pendants, weights_move), self.evolution
         batch = batch_of(*problem, *evolution.parameters.values(), evolution.root_mean)
         flat = partial(as_rows, batch=batch)
         with torch.no_grad():
@@ -66,7 +66,7 @@ class LevySolver(SpectralSolver):
         jumps = Jumps(
             evolution.process,
             {name: flat(value) for name, value in evolution.parameters.items()},
-            flat(pad(evolution.branch_lengths, (self._first_node(pendants), 0))),
+            flat(pad(evolution.branch_lengths, (self.first_node(pendants), 0))),
             horizon,
         )
         if self.counts is not None:

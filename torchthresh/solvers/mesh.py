@@ -49,7 +49,7 @@ class MeshSolver(Solver):
     share no edge, order, limit or cut-off. What fixed meshes cannot settle goes to `AdaptivePruning`, row by row.
     """
 
-    _parameters: Iterable[Tensor]
+    parameters: Iterable[Tensor]
 
     def __init__(
         self,
@@ -76,11 +76,11 @@ class MeshSolver(Solver):
         self.looped = self.batch if kernel is None else (1,) * (len(self.batch) - len(kernel)) + kernel
 
     @abstractmethod
-    def _rule(self, pick: Picker, batch: tuple[int, ...], tolerance: float, posterior: bool) -> MeshRule | None:
+    def fixed_rule(self, pick: Picker, batch: tuple[int, ...], tolerance: float, posterior: bool) -> MeshRule | None:
         """None if the parameters are invalid."""
 
     @abstractmethod
-    def _adaptive(self, pick: Picker, attempt: int, depth: float) -> AdaptivePruning | None:
+    def adaptive_pruning(self, pick: Picker, attempt: int, depth: float) -> AdaptivePruning | None:
         """For one row. Later attempts reach further. None if there is no such method."""
 
     def log_likelihood(self) -> Tensor:
@@ -102,7 +102,7 @@ class MeshSolver(Solver):
         order = torch.from_numpy(np.argsort(np.concatenate(places))).to(self.lengths.device)
         value = torch.cat(values)[order].view(self.batch)
         return torch.where((self.emission.noise >= 0).all(-1), value, torch.nan) + linked_zero(
-            self.lengths, *self._parameters
+            self.lengths, *self.parameters
         )
 
     def posteriors(self, noisy: bool) -> Posteriors:
@@ -110,7 +110,7 @@ class MeshSolver(Solver):
             worst = 0.0
             for rows, pick in self._parts():
                 # A density converges at half the order of an integral.
-                if (rule := self._rule(pick, rows.shape, self.tolerance / 1e3, True)) is None:
+                if (rule := self.fixed_rule(pick, rows.shape, self.tolerance / 1e3, True)) is None:
                     continue
                 rule.at_root = (path_sums(self.tree, pick(self.lengths.detach(), 1)) == 0).reshape(-1).cpu().numpy()
                 values, masses = rule.posterior_masses()
@@ -140,7 +140,7 @@ class MeshSolver(Solver):
         """Each row's value, and how far it lies from that on the mesh before. Invalid parameters give NaN."""
         with torch.no_grad():
             last = self._values(pick, rows.shape, self.tolerance * _LADDER[0])
-        if (rule := self._rule(pick, rows.shape, self.tolerance * _LADDER[1], False)) is None:
+        if (rule := self.fixed_rule(pick, rows.shape, self.tolerance * _LADDER[1], False)) is None:
             return last, np.zeros(rows.size)
         values = rule.log_likelihood().reshape(-1)
         errors = _differences(last, values)
@@ -157,7 +157,7 @@ class MeshSolver(Solver):
         return values, errors
 
     def _values(self, pick: Picker, batch: tuple[int, ...], tolerance: float) -> Tensor:
-        rule = self._rule(pick, batch, tolerance, False)
+        rule = self.fixed_rule(pick, batch, tolerance, False)
         return (
             self.lengths.new_full((math.prod(batch),), torch.nan) if rule is None else rule.log_likelihood().flatten()
         )
@@ -172,7 +172,7 @@ class MeshSolver(Solver):
         depth = 200.0
         for attempt in range(_ATTEMPTS):
             with torch.set_grad_enabled(taped):
-                if (pruning := self._adaptive(pick, attempt, depth)) is None:
+                if (pruning := self.adaptive_pruning(pick, attempt, depth)) is None:
                     break
                 value, error = pruning.log_likelihood()
             stalled = best is not None and abs(error / max(best.error, 1e-300) - 1) < 0.1 and error < 0.1

@@ -39,7 +39,7 @@ class PaperSolver(SpectralSolver):
 
     def _check(self, value: Tensor) -> None:
         with torch.no_grad():
-            exact = self._value(weights_move=False)
+            exact = self.evaluate(weights_move=False)
         if not torch._is_all_true(((value - exact).abs() <= _COARSE) | (value == exact) | exact.isnan()):
             warn(
                 f"{self.rule} is too coarse for this tree's branches, or its grids too narrow for these data: the "
@@ -48,22 +48,22 @@ class PaperSolver(SpectralSolver):
                 AccuracyWarning,
             )
 
-    def _posteriors(self, pendants: bool) -> Posteriors:
+    def problem_posteriors(self, pendants: bool) -> Posteriors:
         def solve() -> Iterator[Group]:
             with torch.no_grad():
                 self.log_likelihood()
             for first, rule in self._rules(pendants)[1]:
                 yield from rule.posteriors(first)
 
-        return Posteriors.once(self._rules(pendants)[0], self.tree.num_nodes + self._first_node(pendants), solve)
+        return Posteriors.once(self._rules(pendants)[0], self.tree.num_nodes + self.first_node(pendants), solve)
 
     def _rules(self, pendants: bool) -> tuple[torch.Size, Iterator[tuple[int, PaperRule]]]:
-        problem = self._problem(pendants)
+        problem = self.problem(pendants)
         topology = topology_of(self.tree, pendants)
         num_tips = self.tree.num_tips
         batch = batch_of(*problem)
         scale = torch.zeros_like(problem.variance) if problem.log_scale is None else problem.log_scale
-        own = slice(self._first_node(pendants), None)
+        own = slice(self.first_node(pendants), None)
         prior = path_sums(self.tree, problem.variance[..., own], 2 * scale[..., own])
         gain = gains(self.tree, scale[..., own])
         if pendants:

@@ -32,25 +32,27 @@ class SpectralSolver(Solver):
         self.log_factors = bounds.log_factors
 
     def source(self) -> tuple[Task, Problem]:
-        return self._task(pendants=False), self._problem(pendants=False)
+        return self.task(pendants=False), self.problem(pendants=False)
 
     def log_likelihood(self) -> Tensor:
-        value = self._value(self._weights_move)
+        value = self.evaluate(self.weights_move)
         weights = self.bounds.weights
-        if not self._weights_move or weights is None or torch._is_all_true(weights != 0):
+        if not self.weights_move or weights is None or torch._is_all_true(weights != 0):
             return value
         # Weights of 0 were raised a little to give them a gradient, which could make impossible data possible.
         with torch.no_grad():
-            exact = self._value(weights_move=False).detach()
+            exact = self.evaluate(weights_move=False).detach()
         return value - value.detach().nan_to_num(0.0, 0.0, 0.0) + exact
 
     def posteriors(self, noisy: bool) -> Posteriors:
         pendants = self.has_noise and not noisy
-        return self._posteriors(pendants)._replace(places=self._first_node(pendants) + np.arange(self.tree.num_nodes))
+        return self.problem_posteriors(pendants)._replace(
+            places=self.first_node(pendants) + np.arange(self.tree.num_nodes)
+        )
 
     def draws(self, count: int) -> Tensor:
         pendants = self.has_noise
-        return joint_draws(self._task(pendants), self._problem(pendants), count)[..., self._first_node(pendants) :]
+        return joint_draws(self.task(pendants), self.problem(pendants), count)[..., self.first_node(pendants) :]
 
     def leave_one_out(self) -> Tensor | None:
         return leave_one_out(*self.source())
@@ -61,29 +63,31 @@ class SpectralSolver(Solver):
         return self.noise.requires_grad or bool(self.noise.any())
 
     @cached_property
-    def _weights_move(self) -> bool:
+    def weights_move(self) -> bool:
         """Under a tracer or a transform there is no telling, so they may."""
         weights = self.bounds.weights
         if weights is None:
             return False
         return moves(weights) or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()
 
-    def _value(self, weights_move: bool) -> Tensor:
-        return log_likelihood(self._task(pendants=False), self._problem(False, weights_move))
+    def evaluate(self, weights_move: bool) -> Tensor:
+        """The log-likelihood. If `weights_move`, weights of 0 are raised a little so that they have a gradient."""
+        return log_likelihood(self.task(pendants=False), self.problem(False, weights_move))
 
-    def _posteriors(self, pendants: bool) -> Posteriors:
+    def problem_posteriors(self, pendants: bool) -> Posteriors:
+        """At all of the problem's nodes, which may include pendants."""
         return spectral_posteriors(
-            replace(self._task(pendants), posterior=True), self._problem(pendants, self._weights_move)
+            replace(self.task(pendants), posterior=True), self.problem(pendants, self.weights_move)
         )
 
-    def _first_node(self, pendants: bool) -> int:
+    def first_node(self, pendants: bool) -> int:
         """Where the tree's own nodes start among the problem's."""
         return self.tree.num_tips if pendants else 0
 
-    def _task(self, pendants: bool) -> Task:
+    def task(self, pendants: bool) -> Task:
         return Task(topology_of(self.tree, pendants), self.method.tolerance, self.method.executor == "auto")
 
-    def _problem(self, pendants: bool, weights_move: bool = False) -> Problem:
+    def problem(self, pendants: bool, weights_move: bool = False) -> Problem:
         num_tips = self.tree.num_tips
         variance = self.reduced.variance
         log_scale = self.reduced.log_scale

@@ -52,11 +52,11 @@ class TransitionSolver(MeshSolver):
             lengths, self.kernel = _normal_kernel(evolution)
         self._drift = evolution.process if isinstance(evolution.process, BetaDrift) else None
         self.valid = _valid(evolution)
-        self._parameters = list(self.kernel.values())
+        self.parameters = list(self.kernel.values())
         self.centre = lengths.new_zeros(evolution.tree.num_nodes)
         super().__init__(evolution.tree, emission, evolution.root, lengths, self.valid.shape, tolerance)
 
-    def _rule(self, pick: Picker, batch: tuple[int, ...], tolerance: float, posterior: bool) -> MeshRule | None:
+    def fixed_rule(self, pick: Picker, batch: tuple[int, ...], tolerance: float, posterior: bool) -> MeshRule | None:
         if (part := self._part(pick)) is None:
             return None
         # A tip needs a transition to be integrated against, however brief.
@@ -71,7 +71,7 @@ class TransitionSolver(MeshSolver):
             topology, batch, part.emission, part.root, tolerance, part.coordinates, transitions, moves, posterior
         )
 
-    def _adaptive(self, pick: Picker, attempt: int, depth: float) -> AdaptivePruning | None:
+    def adaptive_pruning(self, pick: Picker, attempt: int, depth: float) -> AdaptivePruning | None:
         if (part := self._part(pick)) is None:
             return None
         bound = getattr(getattr(part.root, "support", None), "lower_bound", None)

@@ -35,13 +35,11 @@ class LevyRule(FourierRule):
     def __init__(self, plan: Plan, free: Tensor, taped: bool, jumps: Jumps, exponents: Tensor | None = None) -> None:
         super().__init__(plan, free, taped)
         self._jumps, self._exponents = jumps, jumps.exponents(plan) if exponents is None else exponents
-        self._table = self._tensor(jumps.table(plan)[self.schedule.order % len(plan.layout.base)])
-        self._source = self._tensor(plan.rows)[self._row]
-        self._node = self._tensor(plan.task.topology.branch[self.schedule.order % len(plan.layout.base)])
-        self._durations = self._by_step(
-            torch.nn.functional.pad(jumps.durations, (0, 1))[self._source, self._node, None]
-        )
-        self._unit = self._tensor(plan.grids.unit[:, -1:])[self._row]
+        self._table = self.tensor(jumps.table(plan)[self.schedule.order % len(plan.layout.base)])
+        self._source = self.tensor(plan.rows)[self.row]
+        self._node = self.tensor(plan.task.topology.branch[self.schedule.order % len(plan.layout.base)])
+        self._durations = self.by_step(torch.nn.functional.pad(jumps.durations, (0, 1))[self._source, self._node, None])
+        self._unit = self.tensor(plan.grids.unit[:, -1:])[self.row]
         sharpest = np.where(plan.grids.kind == Kind.TIP, plan.grids.inputs[:, 0], np.inf).min(initial=1.0)
         self._samples = 2 ** math.ceil(math.log2(max(512.0, 2 * math.sqrt(2 * FULL_CUTOFF / max(sharpest, 1e-10)))))
 
@@ -53,18 +51,18 @@ class LevyRule(FourierRule):
         angle = torch.fft.fftfreq(size, dtype=torch.float64, device=rows.device) * (2 * math.pi)
         seen = Counts(*(part[rows, self._node[step.slots], None] for part in counts))
         spectrum = series.from_grid(
-            seen.log_factor(centre[rows] + angle / self._unit[step.slots]).exp() * self._taper(size // 2)
+            seen.log_factor(centre[rows] + angle / self._unit[step.slots]).exp() * self.taper(size // 2)
         )
         total = spectrum[:, :1].real
         return spectrum[:, : step.blocks * BLOCK] / total, total[:, 0] / size, Memo(None, 1 / total)
 
-    def _branch(self, step: Step) -> Tensor:
+    def branch_factors(self, step: Step) -> Tensor:
         count = step.blocks * BLOCK
-        exponents = self._exponents[self._row[step.slots], self._table[step.slots], :count]
+        exponents = self._exponents[self.row[step.slots], self._table[step.slots], :count]
         factors = torch.exp(self._durations[step.slots.start] * exponents)
         if (short := count - factors.shape[1]) > 0:
             factors = torch.cat([factors, factors[:, -1:].expand(-1, short)], dim=1)
-        return super()._branch(step) * factors
+        return super().branch_factors(step) * factors
 
 
 def levy_log_likelihood(task: Task, problem: Problem, jumps: Jumps) -> Tensor:

@@ -72,7 +72,7 @@ class FourierRule:
         blocks = size // MIN_SIZE
         first, owner = np.cumsum(blocks) - blocks, np.arange(len(row)).repeat(blocks)
         columns = row[:, None] * free.shape[1] + grids.columns[row, :, slot]
-        self._row, self._columns, self._owner, self._first = upload_together([row, columns, owner, first], self._device)
+        self.row, self._columns, self._owner, self._first = upload_together([row, columns, owner, first], self._device)
         # An FFT leaves its number of points in the factor of each slot that takes one.
         transformed = ~np.isin(grids.kind[row, slot], (Kind.TIP, Kind.ORIGIN))
         arrays = [part[row, :, slot] for part in (grids.inputs, grids.rates, grids.heights)]
@@ -96,7 +96,7 @@ class FourierRule:
         if plan.task.weights_move:
             columns = row[:, None, None] * free.shape[1] + grids.weight_columns[row, :, :, slot]
             at_origin = grids.kind[row, slot] == Kind.ORIGIN
-            self._weights = _Weights(*map(self._tensor, (columns, grids.weight_rates[row, :, :, slot], at_origin)))
+            self._weights = _Weights(*map(self.tensor, (columns, grids.weight_rates[row, :, :, slot], at_origin)))
         if taped:
             given = torch.where(self._rates != 0, free.flatten()[self._columns], 0.0)
             change = (given - given.detach()) * self._rates
@@ -104,15 +104,15 @@ class FourierRule:
             self._heights = self._heights * torch.exp(
                 -self._slope * series.box_peak(self._slope, change[:, 1::2], change[:, 2::2])
             )
-            self._changes = self._by_step(self._change)
+            self._changes = self.by_step(self._change)
             if self._weights is not None:
                 growth = self._weights.growth(free)
                 self._heights = self._heights * growth
                 pinned = torch.where(self._weights.at_origin, growth[:, 0], 1.0)
-                self._constant = self._constant.index_add(0, self._row, pinned.log())
+                self._constant = self._constant.index_add(0, self.row, pinned.log())
         self._pieces = series.Pieces(self._slope, inputs[:, 1::2], inputs[:, 2::2], self._heights)
-        self._ends, self._step_heights = self._by_step(inputs[:, 1:]), self._by_step(self._heights)
-        self._masses = self._by_step(self._pieces.masses())
+        self._ends, self._step_heights = self.by_step(inputs[:, 1:]), self.by_step(self._heights)
+        self._masses = self.by_step(self._pieces.masses())
 
     def pieces(self, step: Step) -> series.Pieces:
         ends = self._ends[step.slots.start]
@@ -123,7 +123,7 @@ class FourierRule:
         if from_children is None:
             pieces, masses = self.pieces(step), self._masses[step.slots.start]
             total = masses.sum(1, keepdim=True)
-            branch = self._branch(step) / total
+            branch = self.branch_factors(step) / total
             if branch.is_complex():
                 return pieces.series(masses, self._k[:count]) * branch, total[:, 0], Memo(None, branch)
             return pieces.series(masses, self._k[:count], branch), total[:, 0], Memo(None, branch)
@@ -135,12 +135,12 @@ class FourierRule:
             values = series.to_grid(arriving)
             spectrum = series.from_grid(values[0] * values[1])
         elif step.kind == Kind.NARROW:
-            spectrum = series.from_grid(series.zoom_to_grid(arriving[0], self._ratio[step.slots]) * self._taper(count))
+            spectrum = series.from_grid(series.zoom_to_grid(arriving[0], self._ratio[step.slots]) * self.taper(count))
         else:
             ratio = self._ratio[step.slots]
-            spectrum = series.zoom_from_grid(series.to_grid(arriving[0]) * (self._taper(count) * ratio), ratio)
+            spectrum = series.zoom_from_grid(series.to_grid(arriving[0]) * (self.taper(count) * ratio), ratio)
         total = spectrum[:, :1].real
-        branch = self._branch(step) / total
+        branch = self.branch_factors(step) / total
         return spectrum * branch, total[:, 0], Memo(values, branch)
 
     def descend(self, step: Step, from_parents: Tensor, memo: Memo) -> Tensor:
@@ -154,7 +154,7 @@ class FourierRule:
             return series.from_grid(memo.values.flip(0) * outside)
         if step.kind == Kind.ORIGIN:
             return outside
-        ratio, taper = self._ratio[step.slots], self._taper(step.blocks * BLOCK)
+        ratio, taper = self._ratio[step.slots], self.taper(step.blocks * BLOCK)
         if step.kind == Kind.NARROW:
             return series.zoom_from_grid(series.to_grid(outside) * taper, ratio)
         return series.from_grid(series.zoom_to_grid(outside, ratio) * (taper * ratio))
@@ -164,7 +164,7 @@ class FourierRule:
         terms = (inside.factors / self._points).log()
         if self._change is not None:
             terms = terms + (0.5 * self._slope**2 * self._change)[:, 0]
-        return self._constant.index_add(0, self._row, terms)
+        return self._constant.index_add(0, self.row, terms)
 
     def visits(self, inside: Inside, report: Report) -> Iterator[Visit]:
         """The outside pass, noting in the end how much it found errors to be magnified."""
@@ -215,12 +215,12 @@ class FourierRule:
         return slope * (slope / 2 - 2 * first) - second, self._worst(overlap)
 
     def _by_slot(self, by_block: Tensor) -> Tensor:
-        return by_block.new_zeros(len(self._row)).index_add_(0, self._owner, by_block)
+        return by_block.new_zeros(len(self.row)).index_add_(0, self._owner, by_block)
 
     def _worst(self, by_slot: Tensor) -> Tensor:
-        return torch.zeros_like(self._constant).scatter_reduce(0, self._row, by_slot, "amax")
+        return torch.zeros_like(self._constant).scatter_reduce(0, self.row, by_slot, "amax")
 
-    def _branch(self, step: Step) -> Tensor:
+    def branch_factors(self, step: Step) -> Tensor:
         k = self._k[: step.blocks * BLOCK]
         factor = self._damping[step.up.start - RESERVED : step.up.stop - RESERVED].view(-1, len(k))
         if self._change is None:
@@ -229,14 +229,14 @@ class FourierRule:
         change = self._changes[step.slots.start]
         return factor * torch.exp(torch.complex(change * (-0.5 * k**2), change * self._slope[step.slots] * k))
 
-    def _taper(self, count: int) -> Tensor:
+    def taper(self, count: int) -> Tensor:
         return series.taper(2 * count, TAPER_MIDPOINT, self._taper_width, self._device)
 
-    def _by_step(self, values: Tensor) -> dict[int, Tensor]:
+    def by_step(self, values: Tensor) -> dict[int, Tensor]:
         """Each step's rows, by its first slot. One split costs autograd less than a slice for each step."""
         ranges = [step.slots for step in self.schedule.steps]
         parts = values.split([each.stop - each.start for each in ranges])
         return {each.start: part for each, part in zip(ranges, parts, strict=True)}
 
-    def _tensor(self, array: np.ndarray) -> Tensor:
+    def tensor(self, array: np.ndarray) -> Tensor:
         return upload(array, self._device)
