@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchthresh.compiled import Ints
+from torchthresh.remedies import Argument, Message, Remedy
 
 _TERMS_AT_ONCE = 2**18
 
@@ -105,4 +106,9 @@ def linked_zero(*tensors: Tensor) -> Tensor:
 
 def refuse_tracing(what: str) -> None:
     if torch.jit.is_tracing():
-        raise RuntimeError(f"{what} cannot be traced, since the grids depend on the parameters. Use jit_compile=False.")
+        raise RuntimeError(
+            Message(
+                f"{what} cannot be traced, since the grids depend on the parameters.",
+                Remedy(" Use ", Argument("jit_compile", False), "."),
+            )
+        )

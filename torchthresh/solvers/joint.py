@@ -11,9 +11,11 @@ from torchthresh.compiled import Ints
 from torchthresh.observations.states import Evidence, StateOrMissing, intervals
 from torchthresh.pruning.methods import Spectral
 from torchthresh.pruning.spectral.joint.likelihood import joint_log_likelihood
+from torchthresh.pruning.spectral.joint.planner import min_length_or
 from torchthresh.pruning.spectral.joint.posteriors import Cells, JointPosteriors, joint_posteriors
 from torchthresh.pruning.spectral.joint.problem import JointProblem, JointTask
 from torchthresh.pruning.topology import topology_of
+from torchthresh.remedies import Argument, Message, Remedy
 from torchthresh.solvers.evolution import Evolution
 
 
@@ -79,8 +81,11 @@ class JointSolver(ABC):
         lacking = (noise == 0) & (noise > 0).any(-2, keepdim=True)
         if (lacking & (branches == 0)).any():
             raise ValueError(
-                "A tip on a branch of length 0 has noise in only some liabilities, so the ancestors cannot be "
-                "computed. Give it a small tip_variance in all of them, or none."
+                Message(
+                    "A tip on a branch of length 0 has noise in only some liabilities, so the ancestors cannot be "
+                    "computed.",
+                    min_length_or(Remedy(" Give it a small ", Argument("tip_variance"), " in all of them, or none.")),
+                )
             )
         return noise + lacking * branches * self.method.tolerance
 

@@ -13,6 +13,7 @@ from torchthresh.processes.paths import levels
 from torchthresh.pruning.loops.markov import MOST_STATES, Pruner
 from torchthresh.pruning.markov import MarkovRule, transition_matrices
 from torchthresh.pruning.topology import topology_of
+from torchthresh.remedies import Argument, Message
 from torchthresh.tree import Tree
 from torchthresh.twins import are_plain, twinned
 
@@ -71,7 +72,11 @@ class Chain(NamedTuple):
             scaled = self.generator / self.rates.detach().amax((-2, -1), keepdim=True)
             return torch.linalg.solve_ex(scaled.mT + 1, torch.ones_like(scaled[..., :1]))[0][..., 0].clamp(min=0.0)
         if message is None:
-            raise ValueError("root='fitzjohn' depends on the data, so it cannot be sampled. Use another root.")
+            raise ValueError(
+                Message(
+                    Argument("root", "fitzjohn"), " depends on the data, so it cannot be sampled. Use another root."
+                )
+            )
         return message / message.sum(-1, keepdim=True).clamp(min=1e-300)
 
     def sample(self, sample_shape: torch.Size, batch: torch.Size) -> Tensor:

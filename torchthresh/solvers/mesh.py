@@ -19,6 +19,7 @@ from torchthresh.pruning.mesh.adaptive import AdaptivePruning
 from torchthresh.pruning.mesh.descent import Descent
 from torchthresh.pruning.mesh.rule import MeshRule
 from torchthresh.pruning.posteriors import Group, Posteriors, linked_zero, moves, refuse_tracing
+from torchthresh.remedies import Argument, Message, Remedy
 from torchthresh.solvers.base import Solver
 from torchthresh.solvers.evolution import Root
 from torchthresh.tree import Tree
@@ -185,10 +186,14 @@ class MeshSolver(Solver):
 
     def _report(self, subject: str, error: float) -> None:
         if error > 10 * self.tolerance:
+            amount = f"about {error:.0e}" if error < 1 else "any amount"
             warn(
-                f"{subject} not converged, and may be off by {f'about {error:.0e}' if error < 1 else 'any amount'}. "
-                "Check for tips that the process can hardly explain, and for parameters far from the scale of the "
-                "data; or give exact observations some error, with GaussianError.",
+                Message(
+                    f"{subject} not converged, and may be off by {amount}. Check for tips that the process can hardly "
+                    "explain, and for parameters far from the scale of the data",
+                    Remedy("; or give exact observations some error, with ", Argument("GaussianError")),
+                    ".",
+                ),
                 AccuracyWarning,
             )
 

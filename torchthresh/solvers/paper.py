@@ -13,6 +13,7 @@ from torchthresh.pruning.methods import GaussianKernel, Simpson, Spectral
 from torchthresh.pruning.paper import PaperRule
 from torchthresh.pruning.posteriors import Group, Posteriors
 from torchthresh.pruning.topology import topology_of
+from torchthresh.remedies import Argument, Message, Remedy
 from torchthresh.solvers.base import Solver
 from torchthresh.solvers.bounds import Bounds
 from torchthresh.solvers.evolution import Evolution, Reduced
@@ -42,9 +43,13 @@ class PaperSolver(SpectralSolver):
             exact = self.evaluate(weights_move=False)
         if not torch._is_all_true(((value - exact).abs() <= _COARSE) | (value == exact) | exact.isnan()):
             warn(
-                f"{self.rule} is too coarse for this tree's branches, or its grids too narrow for these data: the "
-                f"log-likelihood is off by more than {_COARSE:g}. Raise intervals, or use the default method, "
-                "Spectral().",
+                Message(
+                    f"{self.rule} is too coarse for this tree's branches, or its grids too narrow for these data: the "
+                    f"log-likelihood is off by more than {_COARSE:g}.",
+                    Remedy(
+                        " Raise ", Argument("intervals"), ", or use the default method, ", Argument("Spectral()"), "."
+                    ),
+                ),
                 AccuracyWarning,
             )
 

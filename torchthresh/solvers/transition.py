@@ -19,6 +19,7 @@ from torchthresh.pruning.mesh.rule import MeshRule, landmarks
 from torchthresh.pruning.mesh.transitions import TransitionRule
 from torchthresh.pruning.panels import Coordinates
 from torchthresh.pruning.topology import topology_of
+from torchthresh.remedies import Argument, Message, Remedy
 from torchthresh.solvers.evolution import Evolution, Root, rebuilt
 from torchthresh.solvers.mesh import MeshSolver, Picker
 
@@ -112,8 +113,10 @@ class TransitionSolver(MeshSolver):
             typical = self.transition(middle, height, **{name: value[0] for name, value in kernel.items()})
             if not isinstance(typical, Distribution) or typical.batch_shape or typical.event_shape:
                 raise ValueError(
-                    "A transition must return a distribution of one number for each x. "
-                    "Give batched parameters as keywords of Transition."
+                    Message(
+                        "A transition must return a distribution of one number for each x.",
+                        Remedy(" Give batched parameters as keywords of ", Argument("Transition"), "."),
+                    )
                 )
             width = float(torch.hypot(bulk(typical)[1], spread.nanmedian().to(lengths)))
             # A trait that hardly moves still needs a scale on which rounding leaves room for a mesh.

@@ -12,6 +12,7 @@ from torchthresh.compiled import Flags, Floats, Ints
 from torchthresh.inference.multitrait.state import CONTINUOUS, ORDERED, UNORDERED, Branches, Model
 from torchthresh.inference.multitrait.traits import Trait
 from torchthresh.messages import DataWarning, counted, listed, warn
+from torchthresh.remedies import Argument, Message, Option, Remedy
 from torchthresh.tree import Tree, check_tree
 
 _KINDS = {"binary": ORDERED, "ordered": ORDERED, "continuous": CONTINUOUS, "unordered": UNORDERED}
@@ -19,12 +20,15 @@ _COLLINEAR = 1e-5
 """The share of a standard deviation below which a trait counts as determined by others."""
 _LEAP, _CHANCE = 0.3, 1e-4
 """One contrast is reported if it has this share of a trait's change, and Brownian motion gives that so seldom."""
+_WITH_NOISE = Argument("residual", True)
 
 
 def as_trees(given: Any) -> list[Tree]:
     trees = list(given) if isinstance(given, list | tuple) else [given]
     if not trees:
-        raise ValueError("tree is an empty list. Give a Tree, or a list of them.")
+        raise ValueError(
+            Message("tree is an empty list.", Remedy(" Give a ", Argument("Tree"), ", or a list of them."))
+        )
     for number, tree in enumerate(trees):
         check_tree(tree)
         if differing := set(tree.tip_names) ^ set(trees[0].tip_names):
@@ -96,8 +100,18 @@ class Problem:
             patterns.add((frozenset(tied), tuple(np.flatnonzero(measured & (place == root)))))
         if len(patterns) > 1 and self.weigh_trees and not self.model.residual:
             raise ValueError(
-                "Some tips with continuous values are at distance 0 from one another, or from the root, in only some "
-                "of the trees. Those trees cannot be weighed against the rest. Give residual=True or weigh_trees=False."
+                Message(
+                    "Some tips with continuous values are at distance 0 from one another, or from the root, in only "
+                    "some of the trees. Those trees cannot be weighed against the rest.",
+                    Remedy(
+                        " Give ",
+                        _WITH_NOISE,
+                        " or ",
+                        Argument("weigh_trees", False),
+                        ".",
+                        otherwise=Remedy(" Give ", _WITH_NOISE, " or ", Option("--equal-trees"), "."),
+                    ),
+                )
             )
 
     def _check_groups(self, trait: Trait, groups: list[Ints], where: str) -> None:
@@ -108,16 +122,32 @@ class Problem:
             differing = [group for group in groups if not trait.data[group].all(0).any()]
         if differing and not self.model.residual:
             raise ValueError(
-                f"Tips {listed(self.tip_names[differing[0]])} are at distance 0{where}, but differ in {trait.name!r}. "
-                f"In all, {counted(sum(map(len, differing)), 'tip')} in {counted(len(differing), 'set')} disagree so. "
-                "Change along the tree cannot explain that. Give residual=True, which adds noise at the tips; "
-                "or give every branch a least length, with Tree.with_min_length."
+                Message(
+                    f"Tips {listed(self.tip_names[differing[0]])} are at distance 0{where}, but differ in "
+                    f"{trait.name!r}. In all, {counted(sum(map(len, differing)), 'tip')} in "
+                    f"{counted(len(differing), 'set')} disagree so. Change along the tree cannot explain that.",
+                    Remedy(
+                        " Give ",
+                        _WITH_NOISE,
+                        ", which adds noise at the tips; or give every branch a least length, with ",
+                        Argument("Tree.with_min_length"),
+                        ".",
+                    ),
+                )
             )
         if self.model.residual and trait.kind == "continuous" and groups and not differing:
             raise ValueError(
-                f"Tips at distance 0{where}, such as {listed(self.tip_names[groups[0]])}, always have exactly the same "
-                f"{trait.name!r}, which says that it has no noise at all. If the values are copies, keep one of each "
-                "and make the rest missing. Or give residual=False."
+                Message(
+                    f"Tips at distance 0{where}, such as {listed(self.tip_names[groups[0]])}, always have exactly the "
+                    f"same {trait.name!r}, which says that it has no noise at all. If the values are copies, keep one "
+                    "of each and make the rest missing.",
+                    Remedy(
+                        " Or give ",
+                        Argument("residual", False),
+                        ".",
+                        otherwise=Remedy(" Or leave out ", Option("--residual"), "."),
+                    ),
+                )
             )
 
     def _check_collinear(self) -> None:
@@ -169,9 +199,12 @@ class Problem:
             if count > 2 and share > _LEAP and count * betaincc(0.5, (count - 1) / 2, share) < _CHANCE:
                 one, other = self.tip_names[list(pairs[squares.argmax()])]
                 warn(
-                    f"{share:.0%} of the change in {self.names[row]!r} is at one split, between the lineages of "
-                    f"{one!r} and {other!r}, so its correlations rest largely on that. Check those values and branch "
-                    "lengths. If close relatives differ by measurement error, give residual=True.",
+                    Message(
+                        f"{share:.0%} of the change in {self.names[row]!r} is at one split, between the lineages of "
+                        f"{one!r} and {other!r}, so its correlations rest largely on that. Check those values and "
+                        "branch lengths.",
+                        Remedy(" If close relatives differ by measurement error, give ", _WITH_NOISE, "."),
+                    ),
                     DataWarning,
                 )
 

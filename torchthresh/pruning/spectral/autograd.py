@@ -17,6 +17,7 @@ from torchthresh.compiled import Floats
 from torchthresh.pruning.spectral.problem import Packed
 from torchthresh.pruning.spectral.report import Report
 from torchthresh.pruning.transfers import upload
+from torchthresh.remedies import Argument, Message, Remedy
 from torchthresh.twins import are_plain
 
 
@@ -63,7 +64,10 @@ def _refuse_nested_forward_mode() -> None:
     functorch = torch._C._functorch
     if sum(level.key() == functorch.TransformType.Jvp for level in functorch.get_interpreter_stack() or ()) > 1:
         raise RuntimeError(
-            "Forward-mode derivatives cannot be nested here. Use torch.func.hessian, or jacrev for all but one."
+            Message(
+                "Forward-mode derivatives cannot be nested here.",
+                Remedy(" Use ", Argument("torch.func.hessian"), ", or ", Argument("jacrev"), " for all but one."),
+            )
         )
 
 

@@ -10,7 +10,9 @@ from torch import Tensor
 from torchthresh.compiled import Floats
 from torchthresh.messages import AccuracyWarning, warn
 from torchthresh.pruning.spectral.problem import Columns
+from torchthresh.pruning.spectral.report import CHECK_LOCATION
 from torchthresh.pruning.spectral.rescue import Row
+from torchthresh.remedies import Message, Remedy
 
 _STEP = 1e-3
 
@@ -32,8 +34,10 @@ def derivative(row: Row, directions: Sequence[Floats]) -> Floats:
     ]
     if earlier or (positive & (step * np.abs(direction) > point / 2)).any():
         warn(
-            "At these parameters, third derivatives, and second ones in weights of 0, are only rough. "
-            "Check root_mean and offset.",
+            Message(
+                "At these parameters, third derivatives, and second ones in weights of 0, are only rough.",
+                Remedy(CHECK_LOCATION, "."),
+            ),
             AccuracyWarning,
         )
     ahead, behind = (derivative(row.at(end), earlier) for end in ends)

@@ -22,10 +22,11 @@ from torchthresh.pruning.spectral.likelihood import make_planner
 from torchthresh.pruning.spectral.plan.grids import LEAST_SLOPE
 from torchthresh.pruning.spectral.plan.planner import Plan
 from torchthresh.pruning.spectral.problem import Problem, Task
-from torchthresh.pruning.spectral.report import Report
+from torchthresh.pruning.spectral.report import CHECK_LOCATION, Report
 from torchthresh.pruning.spectral.rescue import Row, rescue, rows_of
 from torchthresh.pruning.spectral.tensor import series
 from torchthresh.pruning.spectral.tensor.fourier import FourierRule
+from torchthresh.remedies import Argument, Message, Remedy
 
 _POINTS_KEPT = 2**26
 
@@ -75,8 +76,10 @@ def spectral_posteriors(task: Task, problem: Problem, jumps: Jumps | None = None
         redo()
         if direct and taped:
             warn(
-                "The tips conflict so strongly with the parameters that their posteriors here have no gradient. "
-                "Check root_mean and offset; or if none is needed, use torch.no_grad().",
+                Message(
+                    "The tips conflict so strongly with the parameters that their posteriors here have no gradient.",
+                    Remedy(CHECK_LOCATION, "; or if none is needed, use ", Argument("torch.no_grad()"), "."),
+                ),
                 AccuracyWarning,
             )
         rescued = [group for each in direct.values() for group in each]

@@ -6,9 +6,34 @@ from dataclasses import dataclass, field
 from torchthresh.compiled import Flags, Floats
 from torchthresh.messages import AccuracyWarning, DataWarning, listed, warn
 from torchthresh.pruning.spectral.problem import Task
+from torchthresh.remedies import Argument, Message, Option, Remedy, joined
 
 # A message's rounding, as a share of its peak: the worst seen against direct pruning. Compiled loops use recurrences.
 _TENSOR_ROUNDING, _COMPILED_ROUNDING = 2e-15, 3e-14
+
+_CHECK_SCALES = Remedy(
+    " Check the scale of ",
+    joined(", ", [Argument(name) for name in ("rate", "root_mean", "root_variance", "offset")]),
+    " and ",
+    Argument("thresholds"),
+    ".",
+)
+_SEPARATE_TIPS = Remedy(
+    " Give a small ",
+    Argument("tip_variance"),
+    " or a smaller ",
+    Argument("root_variance"),
+    ", or keep one of each set of nearly identical tips.",
+    otherwise=Remedy(
+        " Give ",
+        Option("--min-length"),
+        ", or ",
+        Option("--drop"),
+        " all but one of each set of nearly identical tips.",
+    ),
+)
+CHECK_LOCATION = Message(" Check ", Argument("root_mean"), " and ", Argument("offset"))
+"""The start of a remedy for tips that conflict with the parameters."""
 
 
 @dataclass
@@ -27,22 +52,25 @@ class Report:
         """The wording holds no exact figure, so that Python shows it once however often a sampler comes back."""
         if self.swamped().any():
             warn(
-                "The likelihood is out of reach at these parameters, and is taken as 0. "
-                "Check the scale of rate, root_mean, root_variance, offset and thresholds.",
+                Message("The likelihood is out of reach at these parameters, and is taken as 0.", _CHECK_SCALES),
                 AccuracyWarning,
             )
         if self.blur > self.task.tolerance:
             warn(
-                f"Some branches are too short to resolve, near {listed(self.blurred) or 'the root'}, "
-                "and are taken as 0. "
-                f"The result may be off by up to {_order(self.blur)}. Give a small tip_variance or a smaller "
-                "root_variance, or keep one of each set of nearly identical tips.",
+                Message(
+                    f"Some branches are too short to resolve, near {listed(self.blurred) or 'the root'}, "
+                    f"and are taken as 0. The result may be off by up to {_order(self.blur)}.",
+                    _SEPARATE_TIPS,
+                ),
                 AccuracyWarning,
             )
         if (self.doubtful() & ~self.swamped()).any():
             warn(
-                "The tips conflict so strongly with each other, or with the parameters, that rounding shows. "
-                "The result may be inexact. Check root_mean and offset, and set very small weights to 0.",
+                Message(
+                    "The tips conflict so strongly with each other, or with the parameters, that rounding shows. "
+                    "The result may be inexact.",
+                    Remedy(CHECK_LOCATION, ", and set very small weights to 0."),
+                ),
                 AccuracyWarning,
             )
 

@@ -14,9 +14,20 @@ from torchthresh.pruning.spectral.joint.problem import JointTask
 from torchthresh.pruning.spectral.plan.grids import LEAST_SLOPE
 from torchthresh.pruning.spectral.problem import Packed
 from torchthresh.pruning.spectral.report import Report
+from torchthresh.remedies import Argument, Message, Option, Remedy
 
 LARGE_TIP = 2**15
 """A tip's message of this many points is made when it is needed, rather than kept."""
+
+_SHRINK_GRID = Remedy(
+    " Use ",
+    Argument("correlations"),
+    ", which samples the posterior for any number of traits; or give a small ",
+    Argument("tip_variance"),
+    ", or a larger ",
+    Argument("tolerance"),
+    ".",
+)
 # The points that one problem may keep, and have in one grid. With a gradient they hold memory under 4 GB.
 _MOST_KEPT, _LARGEST_GRID = 2**27, 2**24
 # The points that it may work through: some seconds' worth on a small tree, and a minute or two on a large one.
@@ -104,7 +115,12 @@ class Planner:
             self.report.conflicts = self.task.topology.names(exact.conflict)
             return None
         if exact.unsupported:
-            self._refuse("Some tips at distance 0 differ in state and in offset. Give them a tip_variance.")
+            self._refuse(
+                Message(
+                    "Some tips at distance 0 differ in state and in offset.",
+                    min_length_or(Remedy(" Give them a ", Argument("tip_variance"), ".")),
+                )
+            )
             return None
         if (fitting := self._economise(exact)) is None:
             return None
@@ -147,18 +163,19 @@ class Planner:
         worst = int(np.nan_to_num(_points(wanted)).argmax())
         near = listed(tree.names(np.array([worst, tree.left[worst], tree.right[worst]])))
         self._refuse(
-            f"The exact likelihood of {self.task.dimensions} liabilities on {counted(len(tree.tips), 'tip')} needs too "
-            f"large a grid{f', most of all near {near}' if near else ''}. It grows with their number, with "
-            "correlations near 1 or -1, with a strong pull, and where tips are very close. Use correlations, "
-            "which samples the posterior for any number of traits; or give a small tip_variance, or a larger"
-            " tolerance."
+            Message(
+                f"The exact likelihood of {self.task.dimensions} liabilities on {counted(len(tree.tips), 'tip')} needs "
+                f"too large a grid{f', most of all near {near}' if near else ''}. It grows with their number, with "
+                "correlations near 1 or -1, with a strong pull, and where tips are very close.",
+                min_length_or(_SHRINK_GRID),
+            )
         )
         return None
 
-    def _refuse(self, message: str) -> None:
+    def _refuse(self, message: Message) -> None:
         if self.task.strict:
             raise ValueError(message)
-        warn(f"{message} The likelihood is taken as 0.", AccuracyWarning)
+        warn(Message(message, " The likelihood is taken as 0."), AccuracyWarning)
 
 
 def _sizes(points: Floats) -> Ints:
@@ -228,3 +245,8 @@ def _restate(analysis: Analysis, half_width: Floats, size: Ints) -> Grids:
         unit=radians / boxes.unit,
         shift=tilt.shift * boxes.unit,
     )
+
+
+def min_length_or(in_python: Remedy) -> Remedy:
+    """No command takes `--tip-variance` for several liabilities, even if it has that option for other models."""
+    return Remedy(" Give ", Option("--min-length"), ".", otherwise=in_python)
