@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.polynomial import chebyshev
 from torch import Tensor
 
 from torchthresh.pruning.densities import invert
@@ -93,15 +94,23 @@ class Coordinates(NamedTuple):
 
 
 @cache
-def _tables(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def gauss_tables(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The Gauss points from -1 to 1, their weights, and the matrix from values there to Legendre coefficients."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
     to_legendre = np.polynomial.legendre.legvander(nodes, order - 1).T * weights * (np.arange(order) + 0.5)[:, None]
     return nodes, weights, to_legendre
 
 
+def chebyshev_tables(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix from values at `points` to a Chebyshev series; and one with a row of powers for each of its terms."""
+    count = len(points)
+    powers = [np.pad(chebyshev.cheb2poly(row), (0, count - 1 - degree)) for degree, row in enumerate(np.eye(count))]
+    return np.linalg.inv(chebyshev.chebvander(points, count - 1)), np.array(powers)
+
+
 def gauss(edges: Tensor, order: int) -> tuple[Tensor, Tensor]:
     """`[..., panels, order]` The Gauss points and weights between successive `edges`."""
-    nodes, weights, _ = (edges.new_tensor(table) for table in _tables(order))
+    nodes, weights, _ = (edges.new_tensor(table) for table in gauss_tables(order))
     half = edges.diff()[..., None] / 2
     return edges[..., :-1, None] + half * (1 + nodes), half * weights
 
@@ -116,7 +125,7 @@ def legendre(u: Tensor, count: int) -> Tensor:
 
 def to_legendre(like: Tensor, order: int) -> Tensor:
     """`[order, order]` The matrix from values at the Gauss points to Legendre coefficients."""
-    return like.new_tensor(_tables(order)[2])
+    return like.new_tensor(gauss_tables(order)[2])
 
 
 def locate(edges: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -177,7 +186,7 @@ class PanelDensities(NamedTuple):
         """Each point's panel, the Legendre polynomials there, and the Legendre moments of that panel's masses."""
         order = self.masses.shape[2]
         panel, u = locate(self.edges, z)
-        moments = self.masses @ legendre(self.masses.new_tensor(_tables(order)[0]), order)
+        moments = self.masses @ legendre(self.masses.new_tensor(gauss_tables(order)[0]), order)
         return panel, legendre(u, order + 1), moments.gather(1, panel[..., None].expand(-1, -1, order))
 
     def _cdf(self, z: Tensor) -> Tensor:

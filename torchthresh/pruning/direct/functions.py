@@ -8,13 +8,13 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from torchthresh.compiled import Floats, compiled, leaf
+from torchthresh.pruning.panels import chebyshev_tables
 
 TERMS = 16
 _MOST_PANELS = 4000
 # With a panel's ends among the points, no step can hide between two panels.
 _POINTS = chebyshev.chebpts2(TERMS)
-_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_POINTS, TERMS - 1))
-_TO_POWERS = np.array([np.pad(chebyshev.cheb2poly(row), (0, TERMS - 1 - k)) for k, row in enumerate(np.eye(TERMS))])
+_TO_CHEBYSHEV, _TO_POWERS = chebyshev_tables(_POINTS)
 
 
 class OutOfReach(ArithmeticError):

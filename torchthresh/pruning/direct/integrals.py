@@ -4,17 +4,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from torchthresh.compiled import Floats, Ints, compiled, leaf
 from torchthresh.pruning.direct.functions import TERMS, Accuracy, LogFunction, tabulate
 from torchthresh.pruning.lanes import load, splat, store
+from torchthresh.pruning.panels import gauss_tables
 
 ORDER = 16
-_NODES, _WEIGHTS = legendre.leggauss(ORDER)
+_NODES, _WEIGHTS, _TO_LEGENDRE = gauss_tables(ORDER)
 _SHARES = (1 + _NODES) / 2
 # Rows that give the last two Legendre coefficients of the values at the nodes.
-_LAST = (legendre.legvander(_NODES, ORDER - 1).T * _WEIGHTS * (np.arange(ORDER) + 0.5)[:, None])[-2:].copy()
+_LAST = _TO_LEGENDRE[-2:].copy()
 _ROOM = 400
 """For stretches beyond those that the two functions' edges make."""
 # A stretch is a row: its ends in each function's own variable, its width, those functions' panels, and its logarithmic

@@ -15,8 +15,8 @@ from torchthresh.pruning.direct.integrals import Quadrature
 from torchthresh.pruning.direct.tips import Steps, Tip
 from torchthresh.pruning.topology import Topology
 
-# An interval this narrow, in standard deviations of its branch, stands for an exact value.
-_NARROW = 2.1e-4
+EXACT_WIDTH = 2.1e-4
+"""An interval this narrow, in standard deviations of its branch, stands for an exact value."""
 _ORIGIN = np.zeros(1)
 # The most work that is done, so that a sampler's wildest parameters do not hold it up.
 _MOST_PANELS, _PANELS_A_SLOT = 3000, 150
@@ -68,7 +68,7 @@ class Passes:
     def exact_value(self, slot: int) -> tuple[float, float] | None:
         """As `Steps.narrow`, if the slot is such a tip."""
         tip = self.setting.tips.get(slot)
-        return tip.narrow(_NARROW * math.sqrt(self.setting.variance[slot])) if isinstance(tip, Steps) else None
+        return tip.narrow(EXACT_WIDTH * math.sqrt(self.setting.variance[slot])) if isinstance(tip, Steps) else None
 
     def visits(self, wanted: Callable[[int], bool], depth: float = 0.0) -> Iterator[Visit]:
         """From the root down.

@@ -13,6 +13,8 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
+from torchthresh.pruning.panels import chebyshev_tables
+
 ORDER = 14
 EPSILON = 2.0**-52
 _MOST_PANELS, _MOST_ROUNDS, _NARROWEST = 500, 40, 1e-11
@@ -167,5 +169,5 @@ def _series(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _tables() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The points; and the matrices from values to a Chebyshev series, and from that to powers."""
     nodes = chebyshev.chebpts2(ORDER) * (1 - 1e-8)
-    to_powers = [np.pad(chebyshev.cheb2poly(row), (0, ORDER - 1 - n)) for n, row in enumerate(np.eye(ORDER))]
-    return nodes, np.linalg.inv(chebyshev.chebvander(nodes, ORDER - 1)).T, np.array(to_powers)
+    to_series, to_powers = chebyshev_tables(nodes)
+    return nodes, to_series.T, to_powers

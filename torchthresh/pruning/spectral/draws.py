@@ -20,7 +20,7 @@ from torchthresh.pruning.spectral.messages import host_messages
 from torchthresh.pruning.spectral.plan.grids import Grids
 from torchthresh.pruning.spectral.plan.windows import Layout
 from torchthresh.pruning.spectral.problem import Problem, Task
-from torchthresh.pruning.spectral.rescue import Row, rescue, rows_of
+from torchthresh.pruning.spectral.rescue import Row, rescue
 
 _TIP, _FORK, _WIDEN, _NARROW = (int(kind) for kind in (Kind.TIP, Kind.FORK, Kind.WIDEN, Kind.NARROW))
 _MAX_TRIES = 10**7
@@ -31,7 +31,7 @@ _WORST_ODDS = 1e3
 def joint_draws(task: Task, problem: Problem, count: int, jumps: Jumps | None = None) -> Tensor:
     """`[*batch, count, num_nodes]` Made on the host. NaN if a problem has no posterior."""
     packed, task = problem.pack(), replace(task, posterior=True)
-    planner = make_planner(task, packed) if jumps is None else jumps.planner(task, packed)
+    planner = make_planner(task, packed, jumps)
     report = planner.report
     generator = np.random.default_rng(torch.randint(2**62, (2,), device="cpu").tolist())
     draws = np.full((len(planner.fallback), count, len(task.topology.slot)), np.nan)
@@ -55,8 +55,7 @@ def joint_draws(task: Task, problem: Problem, count: int, jumps: Jumps | None = 
         if passes.log_likelihood > -np.inf:
             draws[index] = passes.draws(count, generator)[:, task.topology.slot]
 
-    if planner.untilted:
-        rescue(report, rows_of(task, packed, jumps, np.flatnonzero(report.doubtful())), attempt)
+    rescue(planner, packed, jumps, attempt)
     report.announce()
     report.warn_if_impossible()
     return torch.from_numpy(draws).view(*packed.free.shape[:-1], *draws.shape[1:]).to(packed.free.device)

@@ -11,15 +11,13 @@ from torch import Tensor
 from torchthresh.compiled import Floats, Ints
 from torchthresh.observations.emission import Counts
 from torchthresh.processes import LevyProcess
+from torchthresh.pruning.direct.passes import EXACT_WIDTH
 from torchthresh.pruning.posteriors import moves
 from torchthresh.pruning.spectral.plan.planner import Plan, Planner
 from torchthresh.pruning.spectral.plan.saddle import Branches, JumpTilt, find_saddle
 from torchthresh.pruning.spectral.plan.windows import TAPER_PLATEAU
 from torchthresh.pruning.spectral.problem import FULL_CUTOFF, Columns, Packed, Task
 from torchthresh.pruning.topology import Topology
-
-# An interval this narrow, in standard deviations of its branch, stands for an exact value.
-_NARROW = 2.1e-4
 
 
 class Jumps(NamedTuple):
@@ -140,7 +138,7 @@ def tilted(tree: Topology, packed: Packed, jumps: Jumps) -> Tilted | None:
         return None
     variance, lower, upper = (packed.free[0, part] for part in Columns.of(tree, None)[:3])
     observed = lower.isfinite() | upper.isfinite()
-    if not ((upper - lower <= _NARROW * variance[: len(lower)].sqrt()) | ~observed).all() or not observed.any():
+    if not ((upper - lower <= EXACT_WIDTH * variance[: len(lower)].sqrt()) | ~observed).all() or not observed.any():
         return None
     values = torch.where(observed, lower, 0.0) / 2 + torch.where(observed, upper, 0.0) / 2
     tilt = find_saddle(_branches(tree, variance, torch.where(observed, values, torch.nan), jumps))

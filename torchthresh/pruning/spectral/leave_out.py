@@ -20,7 +20,7 @@ from torchthresh.pruning.spectral.messages import host_messages
 from torchthresh.pruning.spectral.plan.planner import Plan
 from torchthresh.pruning.spectral.problem import LEAST_WEIGHT, Problem, Task
 from torchthresh.pruning.spectral.report import Report
-from torchthresh.pruning.spectral.rescue import Row, rescue, rows_of
+from torchthresh.pruning.spectral.rescue import Row, rescue
 
 _ROUNDING = 1e-15
 _REFIT_VALUES = 2**22
@@ -48,8 +48,7 @@ def leave_one_out(task: Task, problem: Problem) -> Tensor:
         result[index] = -np.log(slopes[len(row.free) :].reshape(result.shape[1], -1).sum(axis=1)) * observed[index]
         doubtful[index] = False
 
-    if planner.untilted:
-        rescue(planner.report, rows_of(task, packed, None, np.flatnonzero(planner.report.doubtful())), attempt)
+    rescue(planner, packed, None, attempt)
     planner.report.announce()
     planner.report.warn_if_impossible()
 

@@ -22,10 +22,10 @@ from torchthresh.pruning.spectral.cpu import executor
 from torchthresh.pruning.spectral.differences import Linked
 from torchthresh.pruning.spectral.jumps import Jumps, tilted
 from torchthresh.pruning.spectral.plan.boxes import select
-from torchthresh.pruning.spectral.plan.planner import Plan
+from torchthresh.pruning.spectral.plan.planner import Plan, Planner
 from torchthresh.pruning.spectral.problem import FULL_CUTOFF, Packed, Problem, Task
 from torchthresh.pruning.spectral.report import Report
-from torchthresh.pruning.spectral.rescue import Row, rescue, rows_of
+from torchthresh.pruning.spectral.rescue import Row, rescue
 from torchthresh.pruning.spectral.tensor import series
 from torchthresh.pruning.spectral.tensor.fourier import BLOCK, FourierRule, Memo
 from torchthresh.twins import are_plain, twinned
@@ -66,12 +66,16 @@ class LevyRule(FourierRule):
 
 
 def levy_log_likelihood(task: Task, problem: Problem, jumps: Jumps) -> Tensor:
-    """`[rows]` Differentiable by autograd."""
+    """`[rows]` Differentiable by autograd.
+
+    It stays on the tape, rather than behind an `Engine`, which would run the passes again for each row of a Hessian.
+    """
     refuse_tracing("A Lévy process's likelihood")
     packed = problem.pack()
     free, taped = packed.free, moves(packed.free) or jumps.moving
     fast = replace(task, compiled=task.compiled and are_plain(free) and jumps.counts is None)
-    result, report = _spectral(fast, packed, jumps)
+    planner = jumps.planner(fast, packed)
+    result, report = _run_plans(planner, packed, jumps), planner.report
     rescued: dict[int, Tensor] = {}
     for index in np.flatnonzero(report.doubtful()).tolist():
         if (value := _with_tilt(fast, packed, jumps, index)) is not None:
@@ -84,15 +88,15 @@ def levy_log_likelihood(task: Task, problem: Problem, jumps: Jumps) -> Tensor:
         else:
             rescued[index] = free.new_tensor(row.solved().passes.log_likelihood)
 
-    rescue(report, rows_of(task, packed, jumps, np.flatnonzero(report.doubtful())), attempt)
+    rescue(planner, packed, jumps, attempt)
     report.announce()
     if not rescued:
         return result
     return result.index_copy(0, torch.tensor(list(rescued), device=free.device), torch.stack(list(rescued.values())))
 
 
-def _spectral(task: Task, packed: Packed, jumps: Jumps) -> tuple[Tensor, Report]:
-    free, taped, planner = packed.free, moves(packed.free) or jumps.moving, jumps.planner(task, packed)
+def _run_plans(planner: Planner, packed: Packed, jumps: Jumps) -> Tensor:
+    free, taped = packed.free, moves(packed.free) or jumps.moving
     report, rows, values = planner.report, [], []
     for plan in planner:
         value = _run(plan, free, taped, jumps, report)
@@ -105,7 +109,7 @@ def _spectral(task: Task, packed: Packed, jumps: Jumps) -> tuple[Tensor, Report]
     result = torch.from_numpy(planner.fallback).to(free.device) + linked_zero(free, *jumps.parameters.values())
     if rows:
         result = result.index_copy(0, torch.from_numpy(np.concatenate(rows)).to(free.device), torch.cat(values))
-    return result, report
+    return result
 
 
 def _with_tilt(task: Task, packed: Packed, jumps: Jumps, index: int) -> Tensor | None:
@@ -113,7 +117,8 @@ def _with_tilt(task: Task, packed: Packed, jumps: Jumps, index: int) -> Tensor |
     row = Packed._make(part if part is None else part[index : index + 1] for part in packed)
     if (found := tilted(task.topology, row, jumps.map(lambda part: part[index : index + 1]))) is None:
         return None
-    (value,), report = _spectral(task, found.packed, found.jumps)
+    planner = found.jumps.planner(task, found.packed)
+    (value,), report = _run_plans(planner, found.packed, found.jumps), planner.report
     sound = value.isfinite() and not report.doubtful()[0] and report.blur <= task.tolerance
     return value + found.log_factor if sound else None
 

@@ -11,9 +11,10 @@ from torchthresh.pruning import passes
 from torchthresh.pruning.spectral.autograd import Engine, along_directions, settled
 from torchthresh.pruning.spectral.cpu import executor
 from torchthresh.pruning.spectral.differences import derivative
+from torchthresh.pruning.spectral.jumps import Jumps
 from torchthresh.pruning.spectral.plan.planner import Plan, Planner
 from torchthresh.pruning.spectral.problem import Packed, Problem, Task
-from torchthresh.pruning.spectral.rescue import Row, rescue, rows_of
+from torchthresh.pruning.spectral.rescue import Row, rescue
 from torchthresh.pruning.spectral.tensor.fourier import FourierRule
 from torchthresh.pruning.transfers import upload
 
@@ -34,7 +35,9 @@ class _OneLiability(Engine):
         return _differentiate(self.task, packed, directions)
 
 
-def make_planner(task: Task, packed: Packed) -> Planner:
+def make_planner(task: Task, packed: Packed, jumps: Jumps | None = None) -> Planner:
+    if jumps is not None:
+        return jumps.planner(task, packed)
     free, log_scale, weights = packed.on_host()
     assert free is not None
     return Planner(task if packed.free.is_cpu else replace(task, compiled=False), free, log_scale, weights)
@@ -83,8 +86,7 @@ def _evaluate(task: Task, packed: Packed, with_gradient: bool) -> tuple[Tensor, 
         else:
             value[index] = row.solved().passes.log_likelihood
 
-    if planner.untilted:
-        rescue(report, rows_of(task, packed, None, np.flatnonzero(report.doubtful())), attempt)
+    rescue(planner, packed, None, attempt)
     return settled(value, gradient, planner.fallback, report, packed)
 
 
@@ -108,8 +110,7 @@ def _differentiate(task: Task, packed: Packed, directions: list[Tensor]) -> Tens
         along = [direction.detach().reshape(flat.shape)[index].cpu().numpy() for direction in directions]
         result[index] = torch.from_numpy(derivative(row, along))
 
-    if planner.untilted:
-        rescue(planner.report, rows_of(task, packed, None, np.flatnonzero(planner.report.doubtful())), attempt)
+    rescue(planner, packed, None, attempt)
     planner.report.announce()
     result[torch.from_numpy(np.isnan(planner.fallback)).to(flat.device)] = torch.nan
     return result.view(packed.free.shape)

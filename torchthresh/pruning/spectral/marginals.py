@@ -23,7 +23,7 @@ from torchthresh.pruning.spectral.plan.grids import LEAST_SLOPE
 from torchthresh.pruning.spectral.plan.planner import Plan
 from torchthresh.pruning.spectral.problem import Problem, Task
 from torchthresh.pruning.spectral.report import CHECK_LOCATION, Report
-from torchthresh.pruning.spectral.rescue import Row, rescue, rows_of
+from torchthresh.pruning.spectral.rescue import Row, rescue
 from torchthresh.pruning.spectral.tensor import series
 from torchthresh.pruning.spectral.tensor.fourier import FourierRule
 from torchthresh.remedies import Argument, Message, Remedy
@@ -54,7 +54,7 @@ def spectral_posteriors(task: Task, problem: Problem, jumps: Jumps | None = None
             yield from kept[with_tensors]
             return
         wanted = replace(task, compiled=task.compiled and not with_tensors)
-        planner = make_planner(wanted, packed) if jumps is None else jumps.planner(wanted, packed)
+        planner = make_planner(wanted, packed, jumps)
         report, found, plans, points = planner.report, list[Group](), 0, 0
 
         tried: list[int] = []
@@ -62,8 +62,8 @@ def spectral_posteriors(task: Task, problem: Problem, jumps: Jumps | None = None
         def redo() -> None:
             # Direct pruning's posteriors have no gradient, so where one is wanted a slight error is the lesser harm.
             rows = np.flatnonzero(report.swamped() if taped else report.doubtful())
-            if planner.untilted:
-                rescue(report, rows_of(task, packed, jumps, np.setdiff1d(rows, tried)), attempt)
+            if len(rows):
+                rescue(planner, packed, jumps, attempt, np.setdiff1d(rows, tried))
                 tried.extend(rows)
 
         for plan in planner:

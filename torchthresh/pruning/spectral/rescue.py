@@ -1,7 +1,7 @@
 """Handing the problems that rounding would spoil to direct pruning, and its answers back in the packed rows' terms."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -16,8 +16,8 @@ from torchthresh.pruning.direct.passes import Setting
 from torchthresh.pruning.direct.solution import Intensity, JumpScores, Solution, Wanted, solve
 from torchthresh.pruning.direct.tips import Interval, Smooth, Steps, Tip
 from torchthresh.pruning.spectral.jumps import Jumps
+from torchthresh.pruning.spectral.plan.planner import Planner
 from torchthresh.pruning.spectral.problem import FULL_CUTOFF, Columns, Packed, Task
-from torchthresh.pruning.spectral.report import Report
 from torchthresh.pruning.topology import Topology
 
 
@@ -129,30 +129,32 @@ class Row(NamedTuple):
         return tips
 
 
-def rows_of(task: Task, packed: Packed, jumps: Jumps | None, which: Ints) -> Iterator[tuple[int, Row]]:
-    if not len(which):
+def rescue(
+    planner: Planner, packed: Packed, jumps: Jumps | None, attempt: Callable[[int, Row], None], rows: Ints | None = None
+) -> None:
+    """Make the attempt on each of `rows`, or else on each problem that the planner's report doubts.
+
+    The report stays doubtful of those for which it fails. Only untilted problems are ever handed over.
+    """
+    if not planner.untilted:
+        return
+    if rows is None:
+        rows = np.flatnonzero(planner.report.doubtful())
+    if not len(rows):
         return
     free, log_scale, weights = packed.on_host()
     assert free is not None
-    for row in which.tolist():
-        yield (
-            row,
-            Row(
-                task,
-                free[row],
-                None if log_scale is None else log_scale[row],
-                None if weights is None else weights[row],
-                None if jumps is None else jumps.map(partial(_on_host, row)),
-            ),
+    for index in rows.tolist():
+        row = Row(
+            planner.task,
+            free[index],
+            None if log_scale is None else log_scale[index],
+            None if weights is None else weights[index],
+            None if jumps is None else jumps.map(partial(_on_host, index)),
         )
-
-
-def rescue(report: Report, rows: Iterator[tuple[int, Row]], attempt: Callable[[int, Row], None]) -> None:
-    """Make the attempt on each row. The report stays doubtful of those for which it fails."""
-    for index, row in rows:
         with suppress(OutOfReach), np.errstate(all="ignore"), torch.device("cpu"):
             attempt(index, row)
-            report.amplification[index] = 0.0
+            planner.report.amplification[index] = 0.0
 
 
 def _on_host(row: int, tensor: torch.Tensor) -> torch.Tensor:
