@@ -13,7 +13,7 @@ from torchthresh.inference.multitrait.ancestors import Tally
 from torchthresh.inference.multitrait.chains import Chain
 from torchthresh.inference.multitrait.maps import SamplerSource
 from torchthresh.inference.multitrait.problem import Problem
-from torchthresh.inference.multitrait.sweeps import PRIOR_SD
+from torchthresh.inference.multitrait.state import PRIOR_SD
 from torchthresh.inference.sampling.diagnostics import mixing
 from torchthresh.io.nodes import Context
 from torchthresh.messages import counted, listed, suggestion

@@ -13,6 +13,7 @@ from torchthresh.pruning.methods import GaussianKernel, Simpson, Spectral
 from torchthresh.pruning.paper import PaperRule
 from torchthresh.pruning.posteriors import Group, Posteriors
 from torchthresh.pruning.topology import topology_of
+from torchthresh.remedies import Argument, Message, Remedy
 from torchthresh.solvers.base import Solver
 from torchthresh.solvers.bounds import Bounds
 from torchthresh.solvers.evolution import Evolution, Reduced
@@ -39,31 +40,35 @@ class PaperSolver(SpectralSolver):
 
     def _check(self, value: Tensor) -> None:
         with torch.no_grad():
-            exact = self._value(weights_move=False)
+            exact = self.evaluate(weights_move=False)
         if not torch._is_all_true(((value - exact).abs() <= _COARSE) | (value == exact) | exact.isnan()):
             warn(
-                f"{self.rule} is too coarse for this tree's branches, or its grids too narrow for these data: the "
-                f"log-likelihood is off by more than {_COARSE:g}. Raise intervals, or use the default method, "
-                "Spectral().",
+                Message(
+                    f"{self.rule} is too coarse for this tree's branches, or its grids too narrow for these data: the "
+                    f"log-likelihood is off by more than {_COARSE:g}.",
+                    Remedy(
+                        " Raise ", Argument("intervals"), ", or use the default method, ", Argument("Spectral()"), "."
+                    ),
+                ),
                 AccuracyWarning,
             )
 
-    def _posteriors(self, pendants: bool) -> Posteriors:
+    def problem_posteriors(self, pendants: bool) -> Posteriors:
         def solve() -> Iterator[Group]:
             with torch.no_grad():
                 self.log_likelihood()
             for first, rule in self._rules(pendants)[1]:
                 yield from rule.posteriors(first)
 
-        return Posteriors.once(self._rules(pendants)[0], self.tree.num_nodes + self._first_node(pendants), solve)
+        return Posteriors.once(self._rules(pendants)[0], self.tree.num_nodes + self.first_node(pendants), solve)
 
     def _rules(self, pendants: bool) -> tuple[torch.Size, Iterator[tuple[int, PaperRule]]]:
-        problem = self._problem(pendants)
+        problem = self.problem(pendants)
         topology = topology_of(self.tree, pendants)
         num_tips = self.tree.num_tips
         batch = batch_of(*problem)
         scale = torch.zeros_like(problem.variance) if problem.log_scale is None else problem.log_scale
-        own = slice(self._first_node(pendants), None)
+        own = slice(self.first_node(pendants), None)
         prior = path_sums(self.tree, problem.variance[..., own], 2 * scale[..., own])
         gain = gains(self.tree, scale[..., own])
         if pendants:

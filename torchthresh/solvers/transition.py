@@ -19,6 +19,7 @@ from torchthresh.pruning.mesh.rule import MeshRule, landmarks
 from torchthresh.pruning.mesh.transitions import TransitionRule
 from torchthresh.pruning.panels import Coordinates
 from torchthresh.pruning.topology import topology_of
+from torchthresh.remedies import Argument, Message, Remedy
 from torchthresh.solvers.evolution import Evolution, Root, rebuilt
 from torchthresh.solvers.mesh import MeshSolver, Picker
 
@@ -52,11 +53,11 @@ class TransitionSolver(MeshSolver):
             lengths, self.kernel = _normal_kernel(evolution)
         self._drift = evolution.process if isinstance(evolution.process, BetaDrift) else None
         self.valid = _valid(evolution)
-        self._parameters = list(self.kernel.values())
+        self.parameters = list(self.kernel.values())
         self.centre = lengths.new_zeros(evolution.tree.num_nodes)
         super().__init__(evolution.tree, emission, evolution.root, lengths, self.valid.shape, tolerance)
 
-    def _rule(self, pick: Picker, batch: tuple[int, ...], tolerance: float, posterior: bool) -> MeshRule | None:
+    def fixed_rule(self, pick: Picker, batch: tuple[int, ...], tolerance: float, posterior: bool) -> MeshRule | None:
         if (part := self._part(pick)) is None:
             return None
         # A tip needs a transition to be integrated against, however brief.
@@ -71,7 +72,7 @@ class TransitionSolver(MeshSolver):
             topology, batch, part.emission, part.root, tolerance, part.coordinates, transitions, moves, posterior
         )
 
-    def _adaptive(self, pick: Picker, attempt: int, depth: float) -> AdaptivePruning | None:
+    def adaptive_pruning(self, pick: Picker, attempt: int, depth: float) -> AdaptivePruning | None:
         if (part := self._part(pick)) is None:
             return None
         bound = getattr(getattr(part.root, "support", None), "lower_bound", None)
@@ -112,8 +113,10 @@ class TransitionSolver(MeshSolver):
             typical = self.transition(middle, height, **{name: value[0] for name, value in kernel.items()})
             if not isinstance(typical, Distribution) or typical.batch_shape or typical.event_shape:
                 raise ValueError(
-                    "A transition must return a distribution of one number for each x. "
-                    "Give batched parameters as keywords of Transition."
+                    Message(
+                        "A transition must return a distribution of one number for each x.",
+                        Remedy(" Give batched parameters as keywords of ", Argument("Transition"), "."),
+                    )
                 )
             width = float(torch.hypot(bulk(typical)[1], spread.nanmedian().to(lengths)))
             # A trait that hardly moves still needs a scale on which rounding leaves room for a mesh.

@@ -22,10 +22,10 @@ from torchthresh.pruning.spectral.cpu import executor
 from torchthresh.pruning.spectral.differences import Linked
 from torchthresh.pruning.spectral.jumps import Jumps, tilted
 from torchthresh.pruning.spectral.plan.boxes import select
-from torchthresh.pruning.spectral.plan.planner import Plan
+from torchthresh.pruning.spectral.plan.planner import Plan, Planner
 from torchthresh.pruning.spectral.problem import FULL_CUTOFF, Packed, Problem, Task
 from torchthresh.pruning.spectral.report import Report
-from torchthresh.pruning.spectral.rescue import Row, rescue, rows_of
+from torchthresh.pruning.spectral.rescue import Row, rescue
 from torchthresh.pruning.spectral.tensor import series
 from torchthresh.pruning.spectral.tensor.fourier import BLOCK, FourierRule, Memo
 from torchthresh.twins import are_plain, twinned
@@ -35,13 +35,11 @@ class LevyRule(FourierRule):
     def __init__(self, plan: Plan, free: Tensor, taped: bool, jumps: Jumps, exponents: Tensor | None = None) -> None:
         super().__init__(plan, free, taped)
         self._jumps, self._exponents = jumps, jumps.exponents(plan) if exponents is None else exponents
-        self._table = self._tensor(jumps.table(plan)[self.schedule.order % len(plan.layout.base)])
-        self._source = self._tensor(plan.rows)[self._row]
-        self._node = self._tensor(plan.task.topology.branch[self.schedule.order % len(plan.layout.base)])
-        self._durations = self._by_step(
-            torch.nn.functional.pad(jumps.durations, (0, 1))[self._source, self._node, None]
-        )
-        self._unit = self._tensor(plan.grids.unit[:, -1:])[self._row]
+        self._table = self.tensor(jumps.table(plan)[self.schedule.order % len(plan.layout.base)])
+        self._source = self.tensor(plan.rows)[self.row]
+        self._node = self.tensor(plan.task.topology.branch[self.schedule.order % len(plan.layout.base)])
+        self._durations = self.by_step(torch.nn.functional.pad(jumps.durations, (0, 1))[self._source, self._node, None])
+        self._unit = self.tensor(plan.grids.unit[:, -1:])[self.row]
         sharpest = np.where(plan.grids.kind == Kind.TIP, plan.grids.inputs[:, 0], np.inf).min(initial=1.0)
         self._samples = 2 ** math.ceil(math.log2(max(512.0, 2 * math.sqrt(2 * FULL_CUTOFF / max(sharpest, 1e-10)))))
 
@@ -53,27 +51,31 @@ class LevyRule(FourierRule):
         angle = torch.fft.fftfreq(size, dtype=torch.float64, device=rows.device) * (2 * math.pi)
         seen = Counts(*(part[rows, self._node[step.slots], None] for part in counts))
         spectrum = series.from_grid(
-            seen.log_factor(centre[rows] + angle / self._unit[step.slots]).exp() * self._taper(size // 2)
+            seen.log_factor(centre[rows] + angle / self._unit[step.slots]).exp() * self.taper(size // 2)
         )
         total = spectrum[:, :1].real
         return spectrum[:, : step.blocks * BLOCK] / total, total[:, 0] / size, Memo(None, 1 / total)
 
-    def _branch(self, step: Step) -> Tensor:
+    def branch_factors(self, step: Step) -> Tensor:
         count = step.blocks * BLOCK
-        exponents = self._exponents[self._row[step.slots], self._table[step.slots], :count]
+        exponents = self._exponents[self.row[step.slots], self._table[step.slots], :count]
         factors = torch.exp(self._durations[step.slots.start] * exponents)
         if (short := count - factors.shape[1]) > 0:
             factors = torch.cat([factors, factors[:, -1:].expand(-1, short)], dim=1)
-        return super()._branch(step) * factors
+        return super().branch_factors(step) * factors
 
 
 def levy_log_likelihood(task: Task, problem: Problem, jumps: Jumps) -> Tensor:
-    """`[rows]` Differentiable by autograd."""
+    """`[rows]` Differentiable by autograd.
+
+    It stays on the tape, rather than behind an `Engine`, which would run the passes again for each row of a Hessian.
+    """
     refuse_tracing("A Lévy process's likelihood")
     packed = problem.pack()
     free, taped = packed.free, moves(packed.free) or jumps.moving
     fast = replace(task, compiled=task.compiled and are_plain(free) and jumps.counts is None)
-    result, report = _spectral(fast, packed, jumps)
+    planner = jumps.planner(fast, packed)
+    result, report = _run_plans(planner, packed, jumps), planner.report
     rescued: dict[int, Tensor] = {}
     for index in np.flatnonzero(report.doubtful()).tolist():
         if (value := _with_tilt(fast, packed, jumps, index)) is not None:
@@ -86,15 +88,15 @@ def levy_log_likelihood(task: Task, problem: Problem, jumps: Jumps) -> Tensor:
         else:
             rescued[index] = free.new_tensor(row.solved().passes.log_likelihood)
 
-    rescue(report, rows_of(task, packed, jumps, np.flatnonzero(report.doubtful())), attempt)
+    rescue(planner, packed, jumps, attempt)
     report.announce()
     if not rescued:
         return result
     return result.index_copy(0, torch.tensor(list(rescued), device=free.device), torch.stack(list(rescued.values())))
 
 
-def _spectral(task: Task, packed: Packed, jumps: Jumps) -> tuple[Tensor, Report]:
-    free, taped, planner = packed.free, moves(packed.free) or jumps.moving, jumps.planner(task, packed)
+def _run_plans(planner: Planner, packed: Packed, jumps: Jumps) -> Tensor:
+    free, taped = packed.free, moves(packed.free) or jumps.moving
     report, rows, values = planner.report, [], []
     for plan in planner:
         value = _run(plan, free, taped, jumps, report)
@@ -107,7 +109,7 @@ def _spectral(task: Task, packed: Packed, jumps: Jumps) -> tuple[Tensor, Report]
     result = torch.from_numpy(planner.fallback).to(free.device) + linked_zero(free, *jumps.parameters.values())
     if rows:
         result = result.index_copy(0, torch.from_numpy(np.concatenate(rows)).to(free.device), torch.cat(values))
-    return result, report
+    return result
 
 
 def _with_tilt(task: Task, packed: Packed, jumps: Jumps, index: int) -> Tensor | None:
@@ -115,7 +117,8 @@ def _with_tilt(task: Task, packed: Packed, jumps: Jumps, index: int) -> Tensor |
     row = Packed._make(part if part is None else part[index : index + 1] for part in packed)
     if (found := tilted(task.topology, row, jumps.map(lambda part: part[index : index + 1]))) is None:
         return None
-    (value,), report = _spectral(task, found.packed, found.jumps)
+    planner = found.jumps.planner(task, found.packed)
+    (value,), report = _run_plans(planner, found.packed, found.jumps), planner.report
     sound = value.isfinite() and not report.doubtful()[0] and report.blur <= task.tolerance
     return value + found.log_factor if sound else None
 
