@@ -14,7 +14,8 @@ import torch
 from torch.distributions import Beta
 
 import torchthresh as tt
-from torchthresh.inference.optimisers.bounded import Search
+from torchthresh.inference.optimise.local import climb, polish
+from torchthresh.inference.optimise.objective import Objective, by_autograd
 
 QUICK = {"method": tt.Spectral(1e-4), "validate_args": False}
 CASES = {
@@ -57,9 +58,9 @@ def recover(tree, truth, make):
 
     target = np.log(list(truth.values()))
     y = model(torch.tensor(target)).sample()
-    search = Search(lambda logs: model(logs).log_prob(y).sum(), target[:, None] + [-3, 3], y.device, rough=True)
+    objective = Objective(by_autograd(lambda logs: model(logs).log_prob(y).sum(), y.device), target[:, None] + [-3, 3])
     with warnings.catch_warnings(action="ignore", category=tt.AccuracyWarning):
-        found = search.finish(*search.climb(target + 0.7 * (-1) ** np.arange(len(target))))
+        found = polish(objective, *climb(objective, target + 0.7 * (-1) ** np.arange(len(target))), noisy=True)
     scores = (found.point - target) / np.sqrt(np.diag(found.covariance))
     for name, estimate, score in zip(truth, np.exp(found.point), scores, strict=True):
         print(f"  {name:15}true {truth[name]:<6g}found {estimate:<8.3g}{score:+.1f} standard errors, in logs")

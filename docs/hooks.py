@@ -1,5 +1,8 @@
 """For MkDocs: fills the reference with every public name."""
 
+import re
+from pathlib import Path
+
 import torchthresh
 
 
@@ -13,9 +16,15 @@ def on_page_markdown(markdown: str, **_: object) -> str:
         "messages": "Warnings",
         "pruning": "Methods",
         "ancestral": "Distributions",
+        "api": "Inference",
+        "models": "Inference",
     }
+    # A class shows only the members that api.md lists. The others are internal.
+    in_code = " ".join(re.findall(r"`([^`]*)`", Path(__file__).with_name("api.md").read_text("utf-8")))
+    listed = "|".join(sorted(set(re.findall(r"[a-z]\w*", in_code))))
+    options = f"\n    options:\n      filters: ['^({listed})$']"
     for name, module in torchthresh._HOMES.items():
         top = module.partition(".")[0]
-        sections.setdefault(titles.get(top, top.capitalize()), []).append(f"::: torchthresh.{name}")
+        sections.setdefault(titles.get(top, top.capitalize()), []).append(f"::: torchthresh.{name}{options}")
     sections["Figures"] = [f"::: torchthresh.plot.{name}" for name in torchthresh.plot.__all__]
     return markdown + "".join(f"\n## {title}\n\n" + "\n\n".join(names) + "\n" for title, names in sections.items())

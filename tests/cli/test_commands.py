@@ -21,8 +21,8 @@ from scipy import stats
 
 import torchthresh as tt
 from torchthresh.cli import main
-from torchthresh.inference import models as model_names
 from torchthresh.io.output import write_atomically
+from torchthresh.models.table import MODELS
 
 AWKWARD = ["=cmd()", "$\\frac{$", "O'Neil (x), [y]; z", "-1+2", "@a", "Müller"]
 NAMES = AWKWARD + [f"t{tip}" for tip in range(14)]
@@ -106,7 +106,7 @@ def test_regress(run):
     close(json.loads(first)["posterior"][0]["mean"], stats.norm.ppf(0.75), 0.06)
 
 
-@pytest.mark.parametrize("model", model_names.ALL)
+@pytest.mark.parametrize("model", MODELS)
 def test_simulate_every_model(run, model):
     rates = "--rates 0:1" if model == "mk-custom" else ""
     assert len(run(f"simulate tree.nwk --model {model} --num-traits 2 {rates}").out.splitlines()) == 21

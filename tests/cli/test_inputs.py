@@ -11,7 +11,8 @@ import pytest
 from oracles import close
 
 import torchthresh as tt
-from torchthresh.cli.remedies import PHRASES, reworded
+from torchthresh.cli.wording import worded
+from torchthresh.remedies import Argument, Message, Option, Remedy
 
 TREE = "(((a:1,b:1)AB:1,(c:1.5,d:1.5):0.5)left:1,((e:0.7,f:0.7):1.3,(g:1,h:1):1):1);"
 TWINS = TREE.replace("1.5", "0").replace("g:1,h:1", "g:0,h:0")
@@ -139,16 +140,19 @@ def test_a_remedy_is_the_commands_own(command, line, ending):
     assert re.search(f"{ending}$", command(line, 1).err.strip())
 
 
-def test_each_reworded_phrase_is_still_in_a_message():
-    files = [file for file in Path(tt.__file__).parent.rglob("*.py") if file.name != "remedies.py"]
-    texts = re.sub(r'"\n +f?"', "", "".join(file.read_text("utf-8") for file in files))
-    assert [phrase for phrase in PHRASES if phrase not in texts] == []
-
-
 @pytest.mark.parametrize(
     "name", ["fit", "compare", "ancestral", "history", "signal", "scan", "regress", "correlate", "simulate"]
 )
-def test_no_phrase_becomes_an_option_that_a_command_lacks(command, name):
-    offered = set(re.findall(r"--[a-z-]+", " ".join(reworded(phrase, name) for phrase in PHRASES)))
-    assert "--min-length" in offered
-    assert offered <= set(re.findall(r"--[a-z-]+", command(f"{name} --help").out))
+def test_no_remedy_offers_an_option_that_a_command_lacks(command, name):
+    settings = [Argument("Tree.with_min_length"), Argument("residual", True), Argument("num_samples"), Option("--jobs")]
+    offered = set(worded(Message(*(Remedy(" ", each) for each in settings)), name).split())
+    listed = set(re.findall(r"--[a-z-]+", command(f"{name} --help").out))
+    assert offered == {"--min-length", "--residual", "--samples", "--jobs"} & listed
+
+
+@pytest.mark.parametrize("options", ["", "--jobs 1", "--journal run.journal"])
+def test_a_message_names_states_and_not_their_numbers(command, options):
+    for _ in range(2):  # The second run takes its warnings from any journal.
+        warnings = command(f"fit FILES --trait diet --model mk-ard {options}").err
+        assert re.search("on a bound for the rate from '[abc]' to '[abc]'", warnings)
+        assert "rate[" not in warnings

@@ -14,12 +14,13 @@ import pandas as pd
 import pytest
 
 import torchthresh as tt
+from torchthresh.api import single
 from torchthresh.cli import main
 from torchthresh.cli.outputs import named_after
-from torchthresh.inference.runs import jobs
 
 NAMES = ["Müller", "竹", *(f"t{tip}" for tip in range(10))]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
+FIT_ONE = single.fit_one
 
 
 @pytest.fixture(autouse=True)
@@ -38,14 +39,14 @@ def run(line):
 
 @pytest.mark.parametrize(("option", "remedy"), [("-o out.csv", "out.csv.journal, and a rerun"), ("", "No journal")])
 def test_a_lost_fit_fails_the_command(option, remedy, monkeypatch, capsys):
-    def fit_one(tree, y, model):
+    def fit_one(model, tree, y, options):
         if y.sum() == 6:
             raise MemoryError("too big")
-        return tt.fit(tree, y, model)
+        return FIT_ONE(model, tree, y, options)
 
     line = f"fit FILES --trait 翼 --trait b --json {option}"
     with monkeypatch.context() as patch:
-        patch.setattr(jobs, "fit_one", fit_one)
+        patch.setattr(single, "fit_one", fit_one)
         assert run(line) == 1
     printed = capsys.readouterr()
     assert "1 of 2 fits was lost" in printed.err
@@ -56,7 +57,9 @@ def test_a_lost_fit_fails_the_command(option, remedy, monkeypatch, capsys):
 
 
 def test_a_lost_model_fails_one_comparison(monkeypatch, capsys):
-    monkeypatch.setattr(jobs, "fit_one", lambda tree, y, model: tt.fit(tree, y) if model == "threshold" else 1 / 0)
+    monkeypatch.setattr(
+        single, "fit_one", lambda model, *rest: FIT_ONE(model, *rest) if model.name == "threshold" else 1 / 0
+    )
     assert run("compare FILES --trait b --models threshold,mk-er") == 1
     assert "*" not in capsys.readouterr().out
 

@@ -11,7 +11,7 @@ from scipy import signal
 
 import torchthresh as tt
 from torchthresh.inference.multitrait import chains
-from torchthresh.inference.multitrait.diagnostics import mixing
+from torchthresh.inference.sampling.diagnostics import mixing
 from torchthresh.plot.style import BLUE, GREY, VERMILION
 
 pytestmark = [

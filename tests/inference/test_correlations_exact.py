@@ -8,10 +8,10 @@ from scipy import integrate, stats
 import torchthresh as tt
 from torchthresh.inference.multitrait import joint
 from torchthresh.inference.multitrait.chains import Chain
-from torchthresh.inference.multitrait.diagnostics import mixing
 from torchthresh.inference.multitrait.problem import Problem
 from torchthresh.inference.multitrait.sweeps.sweep import sweep
 from torchthresh.inference.multitrait.traits import Trait
+from torchthresh.inference.sampling.diagnostics import mixing
 
 pytestmark = pytest.mark.slow  # Whichever runs first compiles the sampler.
 

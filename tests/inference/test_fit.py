@@ -45,7 +45,7 @@ def test_ordered_thresholds_are_quantiles_on_a_star():
     cuts = stats.norm.ppf([0.2, 0.5, 0.9])
     close([found.params["root_mean"], *found.params["thresholds"]], [-cuts[0], *(cuts - cuts[0])], 1e-4)
     assert found.num_params == 3
-    close(tt.PhyloThreshold(star(40), **found.params).log_prob(found._family.data.y), found.log_likelihood)
+    close(tt.PhyloThreshold(star(40), **found.params).log_prob(found.spec.data.y), found.log_likelihood)
 
 
 def test_a_threshold_interval_reaches_below_the_threshold_before_it():

@@ -27,7 +27,7 @@ def stout(seed, unit=1.0):
 
 def held(fit, **values):
     """The fit, as if these were its estimates."""
-    return replace(fit, _family=replace(fit._family, fixed=values))
+    return replace(fit, mle=fit.mle._replace(spec=fit.spec.holding(values)))
 
 
 def over_roots(make, data, roots):

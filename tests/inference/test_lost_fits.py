@@ -14,6 +14,7 @@ import pytest
 import torch
 
 import torchthresh as tt
+from torchthresh.api import single
 from torchthresh.inference.runs import cluster, jobs
 from torchthresh.inference.runs.pool import Pool
 
@@ -38,8 +39,8 @@ class Losing(Executor):
 
 
 def die_on_y2():
-    fit_one = jobs.fit_one
-    jobs.fit_one = lambda tree, y, *rest: os._exit(9) if y.sum() == 3 else fit_one(tree, y, *rest)
+    fit_one = single.fit_one
+    single.fit_one = lambda model, tree, y, *rest: os._exit(9) if y.sum() == 3 else fit_one(model, tree, y, *rest)
 
 
 @pytest.mark.filterwarnings("ignore::torchthresh.FitWarning")

@@ -10,8 +10,9 @@ from oracles import NAN, close, covariance, markov_log_likelihood, star, tensor
 from scipy import optimize, special, stats
 
 import torchthresh as tt
-from torchthresh.inference.multitrait.diagnostics import mixing
-from torchthresh.inference.pairs.continuous import correlate_continuous
+from torchthresh.api.single import fit_spec
+from torchthresh.inference.sampling.diagnostics import mixing
+from torchthresh.models.pairs.building import continuous_pair
 
 COUNTS = np.array([[9, 3], [4, 8]])
 
@@ -169,7 +170,7 @@ def test_two_continuous_traits_have_the_least_squares_correlation():
     precision = np.linalg.inv(shared)
     deviations = table - precision.sum(0) @ table / precision.sum()
     rates = deviations.T @ precision @ deviations / 20
-    found = correlate_continuous(tree, *torch.from_numpy(table).T)
+    found = fit_spec(continuous_pair(tree, *torch.from_numpy(table).T))
     close(found.params["correlation"], rates[0, 1] / math.sqrt(rates[0, 0] * rates[1, 1]))
     close(found.log_likelihood, stats.multivariate_normal(cov=np.kron(shared, rates)).logpdf(deviations.ravel()))
 

@@ -13,7 +13,7 @@ from oracles import GRID, MEAN, POSTERIOR, SD, STAR, THREE, Y, close, tensor
 from scipy import stats
 
 import torchthresh as tt
-from torchthresh.inference.bayes.nuts import Chain, side_by_side
+from torchthresh.inference.sampling.nuts import Chain, side_by_side
 
 PRIOR = {"intercept": dist.Normal(0.0, 1.0)}
 

@@ -13,8 +13,8 @@ from oracles import FIVE, NAN, ancestry, close, covariance, markov_log_likelihoo
 from scipy import optimize, special, stats
 
 import torchthresh as tt
-from torchthresh.inference.bayes.rates import over_rates
-from torchthresh.inference.reports.statistics import Splits, parsimony
+from torchthresh.api.regression import over_rates
+from torchthresh.inference.statistics import Splits, parsimony
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*on a bound")
 TREE = tt.simulate_tree(60, seed=1)
@@ -220,7 +220,7 @@ def test_maps_over_the_posterior_of_a_rate():
     posteriors = tt.PhyloMarkov(FIVE, tensor(rates)[:, None, None].expand(-1, 2, 2)).ancestral(y)
     weights = special.softmax(posteriors.log_likelihood.numpy() - rates * FIVE.branch_lengths.sum() / 20)
     close(
-        over_rates(found._family, found._point, 1000).state_probs[:, 1],
+        over_rates(found, 1000).state_probs[:, 1],
         weights @ posteriors.state_probs[..., 1].numpy(),
         0.02,
     )

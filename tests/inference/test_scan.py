@@ -133,7 +133,7 @@ def test_what_cannot_be_tested_is_named():
 
 
 def test_a_scan_resumes_from_its_journal(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchthresh.inference.scan.api._MOST_IN_A_JOB", 8)
+    monkeypatch.setattr("torchthresh.api.scan._MOST_IN_A_JOB", 8)
     y, candidates, path = tt.PhyloThreshold(TREE).sample(), genes(20), tmp_path / "journal"
     with ThreadPoolExecutor(2) as pool:
         whole = tt.scan(TREE, y, candidates, executor=pool, journal=path)

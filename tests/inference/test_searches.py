@@ -6,7 +6,7 @@ from threadpoolctl import ThreadpoolController
 
 import torchthresh as tt
 from torchthresh import progress
-from torchthresh.inference.optimisers.blas import one_blas_thread
+from torchthresh.inference.optimise.blas import one_blas_thread
 
 
 @pytest.mark.filterwarnings("ignore::torchthresh.FitWarning")

@@ -11,7 +11,8 @@ from numpy.testing import assert_array_equal as same
 from oracles import NAN, close
 
 import torchthresh as tt
-from torchthresh.inference.covariates import prepare
+from torchthresh.models.covariates.coding import prepare
+from torchthresh.models.responses import STATES
 
 
 def star(names):
@@ -127,9 +128,9 @@ def test_a_number_that_may_mean_missing(code):
 
 def test_a_code_in_a_covariate_that_was_not_read_here():
     with pytest.warns(tt.DataWarning, match="'mass' has -999, which looks like a code"):
-        prepare(TREE, Y, {"mass": [3.1, -999, 2, 5.5, 4, 1.2]}, discrete=True)
+        prepare(TREE, Y, {"mass": [3.1, -999, 2, 5.5, 4, 1.2]}, STATES)
     confirmed = column("3.1,-999,2,5.5,4,1.2", not_missing=-999).to_pandas()
-    assert prepare(TREE, Y, confirmed, discrete=True).design[1] == -999
+    assert prepare(TREE, Y, confirmed, STATES).design.matrix[1] == -999
 
 
 def test_states_that_are_spelt_almost_alike():
@@ -176,10 +177,10 @@ def test_a_covariates_categories_ignore_case():
     with pytest.warns(tt.DataWarning, match="'forest' as 'Forest'"):
         from_table = column(habitats).to_pandas("x")
     with pytest.warns(tt.DataWarning, match="Covariate 'x'.*'forest' as 'Forest'"):
-        direct = prepare(TREE, Y, {"x": habitats.split(",")}, discrete=True)
-    for data in direct, prepare(TREE, Y, from_table, discrete=True):
-        assert data.slopes == ("x[Open]",)
-        same(data.design[:, 0], [0, 1, 0, 1, 0, 1])
+        direct = prepare(TREE, Y, {"x": habitats.split(",")}, STATES)
+    for data in direct, prepare(TREE, Y, from_table, STATES):
+        assert data.design.slopes == ("x[Open]",)
+        same(data.design.matrix[:, 0], [0, 1, 0, 1, 0, 1])
 
 
 def test_several_rows_for_a_tip():

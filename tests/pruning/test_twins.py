@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from oracles import NAN, close, markov_log_likelihood, one_hot, tensor, trees
 
 import torchthresh as tt
-from torchthresh.inference.ml import fitting
-from torchthresh.inference.ml.diffusion import Diffusion
+from torchthresh.models.latent.spec import LatentSpec
+from torchthresh.models.shortcuts import SearchHints
 from torchthresh.processes.noncentral import NoncentralGamma
 
 TWINNED = (
@@ -112,8 +112,8 @@ def test_the_short_ways_to_an_optimum_find_the_long_one_s(model, options, monkey
     y = tt.PhyloNormal(tree, process, offset=0.2 * x, tip_variance=0.03).sample()
     y = (y > y.median()).double() if "threshold" in model else 50 + y
     quick = tt.fit(tree, y, model, x, **options)
-    monkeypatch.setattr(fitting, "least_squares_optimum", lambda _: None)
-    monkeypatch.setattr(Diffusion, "has_gentle_peaks", False)
+    monkeypatch.setattr(LatentSpec, "concentrated", lambda _: None)
+    monkeypatch.setattr(LatentSpec, "hints", SearchHints())
     thorough = tt.fit(tree, y, model, x, **options)
     close(quick.log_likelihood, thorough.log_likelihood, 1e-5)
     assert quick.on_bound == thorough.on_bound
