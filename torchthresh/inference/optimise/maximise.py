@@ -51,6 +51,19 @@ def maximise(spec: ModelSpec) -> Optimum:
         return Optimum(spec, peak_over_shapes(spec), (), values)
 
 
+def maximise_from(spec: ModelSpec, point: Floats, curvature: Floats) -> Optimum:
+    """The peak above a point, such as one that a profile has found to be higher than the fit.
+
+    Args:
+        curvature: A guess at minus the Hessian, which an expensive likelihood needs.
+    """
+    with collected():
+        if spec.hints.expensive:
+            return Optimum(*expensive_peak(spec, point, curvature))
+        objective = Objective.of(spec)
+        return Optimum(spec, polish(objective, *climb(objective, spec.canonical(point)), spec.hints.noisy_gradient))
+
+
 def of_factors(factors: Sequence[ModelSpec]) -> tuple[Peak, tuple[Agreement, ...]]:
     """The peak of a product of independent likelihoods."""
     from scipy.linalg import block_diag

@@ -46,10 +46,16 @@ def at_values(spec: "LatentSpec", values: Values, root: str | None, states: Sequ
 
 
 def _solver(
-    spec: "LatentSpec", values: Values, predictor: Predictor | None, root_mean: Tensor, root_variance: float = 0.0
+    spec: "LatentSpec",
+    values: Values,
+    predictor: Predictor | None,
+    root_mean: Tensor,
+    root_variance: float | None = None,
 ) -> Solver:
     values = values | {"root_mean": root_mean}
-    trait = spec.trait(values)._replace(root_variance=root_mean.new_tensor(root_variance))
+    trait = spec.trait(values)
+    if root_variance is not None:
+        trait = trait._replace(root_variance=root_mean.new_tensor(root_variance))
     plain = spec.response.conditioned(spec.data, spec.response.distribution(spec.data, trait, values, False)).solver
     return plain if predictor is None else PredictorSolver(plain, predictor)
 

@@ -60,6 +60,8 @@ class LatentSpec(ModelSpec, Regression):
     residual: bool = False
     tip_variance: Tensor | float = 0.0
     method: Method | None = None
+    root_variance: Tensor | float = 0.0
+    """That of a normal prior about `root_mean`, which is then integrated out."""
     scale_from_noise: bool = False
     """Whether a liability has a `rate` after all, since `tip_variance` sets its scale."""
     without_jumps: bool = False
@@ -81,7 +83,9 @@ class LatentSpec(ModelSpec, Regression):
             rate = rate * values["heritability"]
         process = DiffusionSpec() if self.without_jumps else self.process
         offset = self.design.offset(values)
-        return LatentTrait(process.process(values, rate), values["root_mean"], 0.0, offset, noise, self.method)
+        return LatentTrait(
+            process.process(values, rate), values["root_mean"], self.root_variance, offset, noise, self.method
+        )
 
     def distribution(self, values: Values, validate: bool | None = None) -> TraitDistribution:
         return self.response.distribution(self.data, self.trait(values), values, validate)
