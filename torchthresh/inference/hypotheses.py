@@ -78,8 +78,7 @@ def boundary_tests(estimate: Estimate, num_simulations: int) -> list[BoundaryTes
 
 
 def _null_optimum(null: ModelSpec, near: Floats) -> tuple[Floats, float]:
-    likelihood = null.concentrated()
-    if likelihood is not None and (peak := concentrated_peak(likelihood, null.parameters.bounds)):
+    if peak := concentrated_peak(null):
         return peak.point, peak.value
     objective, starts = Objective.of(null), null.parameters.starts()
     return highest([climb(objective, start) for start in (near, starts[0], starts[-1])])

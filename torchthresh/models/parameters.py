@@ -98,6 +98,10 @@ class Parameter:
     _: KW_ONLY
     starts: tuple[float, ...] = (0.0,)
     """Coordinates. If there are several, the likelihood is first profiled at each. The last is a moderate value."""
+    probes: tuple[float, ...] = ()
+    """Further coordinates, close enough together to show every peak. They are tried where that costs little."""
+    sharp: bool = False
+    """Whether the likelihood may change ever more sharply towards the upper bound, as it does when noise vanishes."""
     bounds: Range = REAL
     """The range of the coordinate in a search."""
     limits: Range = REAL
@@ -122,12 +126,16 @@ class Parameter:
 
 
 def share(name: str, starts: tuple[float, ...], bounds: Range, null_values: tuple[NullValue, ...]) -> Parameter:
-    """A share of the variance, which is its own coordinate, with a uniform prior."""
+    """A share of the variance, which is its own coordinate, with a uniform prior. At 1, the tips have no noise."""
+    near_one = [1 - 10 ** (-power / 2) for power in range(2, 17)]
+    probes = [value for value in (0.0, 0.1, 0.25, 0.45, 0.65, 0.8, *near_one, 1.0) if value <= bounds[1]]
     return Parameter(
         name,
         lambda _: Bijection(),
         lambda _: Prior("Uniform", (0.0, bounds[1])),
         starts=starts,
+        probes=tuple(max(value, bounds[0]) for value in probes),
+        sharp=bounds[1] == 1,
         bounds=bounds,
         limits=bounds,
         domain=SHARE,

@@ -97,7 +97,7 @@ def _labels(posterior: Any, probs: np.ndarray | None, y: np.ndarray | None, stat
 
 
 def _usual_rule(posterior: Any, probs: np.ndarray | None, nodes: str | None) -> str:
-    if getattr(posterior, "_hidden", None):
+    if hasattr(posterior, "context") and posterior.context.hidden:
         return "hidden"
     if posterior is None or nodes:
         return "none"

@@ -8,13 +8,14 @@ import numpy as np
 
 from torchthresh.compiled import Floats
 from torchthresh.inference.optimise.concentrated import concentrated_peak
+from torchthresh.inference.optimise.escape import climb_and_escape, second_look
 from torchthresh.inference.optimise.expensive import expensive_peak
 from torchthresh.inference.optimise.local import Peak, climb, highest, polish
 from torchthresh.inference.optimise.objective import Objective
 from torchthresh.inference.optimise.shapes import peak_over_shapes
 from torchthresh.inference.optimise.starts import Agreement, peaks_around, peaks_on_a_grid
 from torchthresh.messages import collected
-from torchthresh.models.spec import ModelSpec
+from torchthresh.models.spec import ModelSpec, Submodel
 
 # Minus the second derivative in a coordinate that no submodel has. The first step corrects it.
 _FIRST_CURVATURE = 10.0
@@ -30,18 +31,22 @@ class Optimum(NamedTuple):
     """The greatest log-likelihoods of those that were fitted on the way."""
 
 
-def maximise(spec: ModelSpec) -> Optimum:
-    """Warnings about the places that the search passes through are dropped. Impossible data give minus infinity."""
+def maximise(spec: ModelSpec, done: dict[str, Optimum] | None = None) -> Optimum:
+    """Warnings about the places that the search passes through are dropped. Impossible data give minus infinity.
+
+    Args:
+        done: The optima of other models of the same data, by name. Those of any submodels are added to it.
+    """
+    done = {} if done is None else done
     with collected():
         if spec.factors:
             return Optimum(spec, *of_factors(spec.factors))
-        likelihood = spec.concentrated()
-        if likelihood is not None and (peak := concentrated_peak(likelihood, spec.parameters.bounds)):
+        if peak := concentrated_peak(spec):
             if math.isnan(peak.value):
                 peak = peak._replace(value=Objective.of(spec).value(peak.point))
             return Optimum(spec, peak)
-        simpler = [(each, of_factors(each.factors)[0]) for each in spec.submodels() if each.factors]
-        values = {each.name: peak.value for each, peak in simpler}
+        simpler = [(each, _peak_of(each, spec, done)) for each in spec.submodels() if each.factors]
+        values = {each.name: peak.value for each, peak in simpler if each.test}
         starts = [start for each, peak in simpler if each.starts for start in each.starts(peak.point)]
         if spec.hints.expensive:
             curvature = _first_curvature(simpler[0][1], len(starts[0]))
@@ -61,7 +66,9 @@ def maximise_from(spec: ModelSpec, point: Floats, curvature: Floats) -> Optimum:
         if spec.hints.expensive:
             return Optimum(*expensive_peak(spec, point, curvature))
         objective = Objective.of(spec)
-        return Optimum(spec, polish(objective, *climb(objective, spec.canonical(point)), spec.hints.noisy_gradient))
+        noisy = spec.hints.noisy_gradient
+        peak = polish(objective, *climb_and_escape(objective, spec.canonical(point)), noisy)
+        return Optimum(spec, second_look(objective, peak, noisy=noisy))
 
 
 def of_factors(factors: Sequence[ModelSpec]) -> tuple[Peak, tuple[Agreement, ...]]:
@@ -80,15 +87,27 @@ def of_factors(factors: Sequence[ModelSpec]) -> tuple[Peak, tuple[Agreement, ...
     return peak, tuple(agreement for each in optima for agreement in each.agreements)
 
 
-def _over_many_peaks(spec: ModelSpec, centres: list[Floats]) -> tuple[Peak, tuple[Agreement, ...]]:
-    """A grid shows the peaks of one or two rates, and more need many climbs."""
+def _over_many_peaks(spec: ModelSpec, simpler: list[Floats]) -> tuple[Peak, tuple[Agreement, ...]]:
+    """A grid shows the peaks of one or two rates, and more need many climbs. `simpler` are the submodels' optima."""
     objective, agreements = Objective.of(spec), []
-    starts = centres or peaks_on_a_grid(objective)
+    starts = peaks_on_a_grid(objective) + simpler
     if len(spec.parameters) > 2:
-        starts, agreement = peaks_around(objective, starts, spec.name)
+        starts, agreement = peaks_around(objective, [*starts, np.zeros(len(spec.parameters))], spec.name)
         agreements.append(agreement)
-    climbs = [climb(objective, spec.canonical(start)) for start in starts]
-    return polish(objective, *highest(climbs)), tuple(agreements)
+    peak = second_look(objective, polish(objective, *highest([climb(objective, start) for start in starts])))
+    if not np.array_equal(relabelled := spec.canonical(peak.point), peak.point):
+        peak = polish(objective, relabelled, peak.value)
+    return peak, tuple(agreements)
+
+
+def _peak_of(submodel: Submodel, whole: ModelSpec, done: dict[str, Optimum]) -> Peak:
+    """Several models may contain the same one, which is fitted once."""
+    first, *others = submodel.factors
+    if others or first.data is not whole.data:
+        return of_factors(submodel.factors)[0]
+    if first.name not in done:
+        done[first.name] = maximise(first, done)
+    return done[first.name].peak
 
 
 def _first_curvature(simpler: Peak, size: int) -> Floats:

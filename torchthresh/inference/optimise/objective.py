@@ -19,10 +19,12 @@ class Objective:
     Args:
         evaluate: Its value is minus infinity wherever it cannot be computed.
         bounds: `[coordinates, 2]` Equal bounds hold a coordinate still.
+        sharp: The coordinates in which it may change ever more sharply towards the upper bound.
     """
 
-    def __init__(self, evaluate: Evaluate, bounds: Floats) -> None:
+    def __init__(self, evaluate: Evaluate, bounds: Floats, sharp: Flags | None = None) -> None:
         self._evaluate, self.bounds = evaluate, bounds
+        self.sharp = np.zeros(len(bounds), dtype=bool) if sharp is None else sharp
         self._known: dict[bytes, tuple[float, Floats]] = {}
 
     @classmethod
@@ -32,7 +34,7 @@ class Objective:
         evaluate = spec.compiled_likelihood() or by_autograd(
             lambda point: spec.log_likelihood(parameters.values(point)), parameters.device
         )
-        return cls(evaluate, parameters.bounds)
+        return cls(evaluate, parameters.bounds, np.array([each.sharp for each in parameters]))
 
     def holding(self, which: Flags, point: Floats) -> Self:
         """With some coordinates held. The two share what they have computed."""

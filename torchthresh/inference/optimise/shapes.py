@@ -4,6 +4,7 @@ import numpy as np
 
 from torchthresh.compiled import Flags, Floats
 from torchthresh.inference.optimise import quasi_newton
+from torchthresh.inference.optimise.escape import second_look
 from torchthresh.inference.optimise.local import Peak, climb, highest, polish
 from torchthresh.inference.optimise.objective import Objective
 from torchthresh.inference.optimise.quasi_newton import StepRule
@@ -12,6 +13,7 @@ from torchthresh.models.spec import ModelSpec
 
 # What a climb may leave to gain: at each shape of a profile, from each of several starts, and at the end.
 _PROFILE_GAIN, _START_GAIN, _LAST_GAIN = 0.1, 1e-3, 1e-8
+_DISTANCES = 0.04, 0.004
 
 
 def peak_over_shapes(spec: ModelSpec) -> Peak:
@@ -23,12 +25,24 @@ def peak_over_shapes(spec: ModelSpec) -> Peak:
             point = _by_quasi_newton(spec, objective, shape)
             peak = polish(objective, point, objective.value_and_gradient(point)[0], noisy)
         if peak.converged and np.isfinite(peak.covariance).all():
-            return peak._replace(checked=not notes)
+            return _looked_at_again(spec, objective, peak._replace(checked=not notes))
     starts = spec.parameters.starts()
     if shape.any():
         profile = [climb(_at_shape(spec, objective, shape, start), start, 1e-4) for start in starts]
         starts = _best_two(profile)
-    return polish(objective, *highest([climb(objective, start) for start in starts]), noisy)
+    peak = polish(objective, *highest([climb(objective, start) for start in starts]), noisy)
+    return _looked_at_again(spec, objective, peak)
+
+
+def _looked_at_again(spec: ModelSpec, objective: Objective, peak: Peak) -> Peak:
+    """A peak at a sharp bound may hide a higher one, between it and the nearest start."""
+    sharp = objective.sharp & (objective.bounds[:, 1] - peak.point < _DISTANCES[-1])
+    others = []
+    if sharp.any() and peak.value > -np.inf:
+        probes = [np.where(sharp, objective.bounds[:, 1] - distance, peak.point) for distance in _DISTANCES]
+        point, value = highest([(probe, objective.value(probe)) for probe in probes])
+        others = [point] if value > peak.value - _PROFILE_GAIN else []
+    return second_look(objective, peak, others, spec.hints.noisy_gradient)
 
 
 def _by_quasi_newton(spec: ModelSpec, objective: Objective, shape: Flags) -> Floats:

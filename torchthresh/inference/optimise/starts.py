@@ -33,12 +33,20 @@ def peaks_on_a_grid(objective: Objective) -> list[Floats]:
     else:
         grid = axis[:, None, None].repeat(count, axis=2)
     heights = np.array([[objective.value(point) for point in row] for row in grid]).clip(min=-1e300)
-    # Neighbours along a diagonal are left out, since a narrow ridge between grid points may hold a peak of its own.
-    padded = np.pad(heights, 1, constant_values=-np.inf)
-    around = np.max([padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]], axis=0)
     # Between grid points a peak can rise by a share of the whole, but not from the level of a far plateau.
-    peaks = (heights >= around) & (heights > 1.15 * heights.max() - 5)
-    return list(grid[peaks][np.argsort(-heights[peaks], kind="stable")][:4])
+    return [grid[place] for place in grid_peaks(heights) if heights[place] > 1.15 * heights.max() - 5][:4]
+
+
+def grid_peaks(heights: Floats) -> list[tuple[int, ...]]:
+    """The places that are as high as their neighbours, highest first.
+
+    Neighbours along a diagonal are left out, since a narrow ridge between grid points may hold a peak of its own.
+    """
+    from scipy.ndimage import generate_binary_structure, maximum_filter
+
+    around = maximum_filter(heights, footprint=generate_binary_structure(heights.ndim, 1), mode="nearest")
+    places = np.argwhere(heights >= around)
+    return [tuple(place) for place in places[np.argsort(-heights[tuple(places.T)], kind="stable")].tolist()]
 
 
 def peaks_around(objective: Objective, centres: list[Floats], model: str) -> tuple[list[Floats], Agreement]:

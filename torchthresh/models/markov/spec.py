@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from torchthresh.io.ancestors import hidden_names, state_names
 from torchthresh.io.nodes import Context
 from torchthresh.models.data import Data
 from torchthresh.models.identical import identical_tips, ways_with_noise
-from torchthresh.models.markov.chains import Cell, ChainSpec, CustomChainSpec
+from torchthresh.models.markov.chains import MARKOV, Cell, ChainSpec, CustomChainSpec
 from torchthresh.models.markov.compiled import CompiledLikelihood
 from torchthresh.models.parameters import Parameter, Values
 from torchthresh.models.shortcuts import Evaluate, SearchHints
@@ -60,6 +60,21 @@ class MarkovSpec(ModelSpec):
     def seen_as(self) -> tuple[int, ...]:
         return self.process.seen_as(self.data.num_states)
 
+    def submodels(self) -> list[Submodel]:
+        """The named chains on the same states that are this one with some rates equal, or 0."""
+        found, num_states = [], self.data.num_states
+        for model in MARKOV:
+            chain = model.process
+            assert isinstance(chain, ChainSpec)
+            if "rates" in model.options or (model.binary and num_states != 2):
+                continue
+            if chain.seen_as(num_states) != self.seen_as or (num_states == 2 and model.with_two_states):
+                continue
+            simpler = MarkovSpec(model.name, self.data, chain, self.response, root=self.root)
+            if len(simpler.parameters) < len(self.parameters) and (sources := self._sources_in(simpler)) is not None:
+                found.append(Submodel(model.name, factors=(simpler,), starts=partial(self._embedded, sources)))
+        return found
+
     @property
     def hints(self) -> SearchHints:
         return SearchHints(many_peaks=True)
@@ -84,6 +99,17 @@ class MarkovSpec(ModelSpec):
 
     def recipe(self) -> dict[str, Any]:
         return {"data": self.data, "root": self.root, "rates": getattr(self.process, "pattern", None)}
+
+    def _sources_in(self, simpler: "MarkovSpec") -> list[int] | None:
+        """For each rate, the simpler model's coordinate that gives it, or -1 for 0. None if it is no special case."""
+        own, other = self._coordinates, simpler._coordinates
+        sources = [np.unique(other[own == at]).tolist() for at in range(len(self.parameters))]
+        if (other[own < 0] >= 0).any() or any(len(each) > 1 for each in sources):
+            return None
+        return [source for (source,) in sources]
+
+    def _embedded(self, sources: list[int], point: Floats) -> list[Floats]:
+        return [np.where(np.array(sources) < 0, self.parameters.bounds[:, 0], point[sources])]
 
     @cached_property
     def cells(self) -> dict[Cell, str]:
