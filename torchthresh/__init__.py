@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from torchthresh.api.pairs import compare_pair as compare_pair
     from torchthresh.api.pairs import correlate as correlate
     from torchthresh.api.pairs import fit_pair as fit_pair
-    from torchthresh.api.regression import regress as regress
+    from torchthresh.api.posterior import posterior as posterior
+    from torchthresh.api.posterior import regress as regress
+    from torchthresh.api.reconstruct import reconstruct as reconstruct
     from torchthresh.api.scan import scan as scan
     from torchthresh.api.signal import PhyloD as PhyloD
     from torchthresh.api.signal import phylo_d as phylo_d
@@ -65,7 +67,9 @@ if TYPE_CHECKING:
     from torchthresh.results.correlations import CorrelationPosterior as CorrelationPosterior
     from torchthresh.results.fit import Fit as Fit
     from torchthresh.results.loading import load_fit as load_fit
+    from torchthresh.results.posterior import Posterior as Posterior
     from torchthresh.results.posterior import RegressionPosterior as RegressionPosterior
+    from torchthresh.results.reconstruction import Reconstruction as Reconstruction
     from torchthresh.results.trees import TreeAverage as TreeAverage
     from torchthresh.results.trees import average_over_trees as average_over_trees
     from torchthresh.results.trees import compare_summary as compare_summary
@@ -89,8 +93,10 @@ _PUBLIC = {
     ],
     "histories.history": ["History"],
     "api.fitting": ["compare", "fit"],
-    "results.posterior": ["RegressionPosterior"],
-    "api.regression": ["regress"],
+    "results.posterior": ["Posterior", "RegressionPosterior"],
+    "api.posterior": ["posterior", "regress"],
+    "api.reconstruct": ["reconstruct"],
+    "results.reconstruction": ["Reconstruction"],
     "models.latent.probit": ["ProbitRegression"],
     "api.pairs": ["compare_pair", "correlate", "fit_pair"],
     "results.fit": ["Fit"],

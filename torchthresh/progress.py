@@ -6,6 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 
+Tick = Callable[..., None]
+"""Takes how much more is done; or how much is done in all, and the total."""
+
 _PATIENCE = 2.0
 # Held while a bar is shown, since a terminal has room for one.
 _busy = threading.Lock()
@@ -13,11 +16,8 @@ _on_step: ContextVar[Callable[[], None] | None] = ContextVar("on_step", default=
 
 
 @contextmanager
-def progress_bar(description: str, total: int | None, wanted: bool = True) -> Iterator[Callable[..., None]]:
-    """Gives a function that takes how much more is done; or how much is done in all, and the total.
-
-    Beside the bar are the time so far, and the number of steps that any search has taken.
-    """
+def progress_bar(description: str, total: int | None, wanted: bool = True) -> Iterator[Tick]:
+    """Beside the bar are the time so far, and the number of steps that any search has taken."""
     from rich.console import Console
     from rich.progress import Progress, TextColumn, TimeElapsedColumn
 

@@ -39,6 +39,8 @@ def build_spec(model: NamedModel, tree: Tree, y: Any, options: Options, needs_op
     check_suits(model, data)
     if needs_optimum:
         check_informative(model, data)
+    else:
+        model.response.check_for_posterior(data)
     if not model.takes_weights:
         data = _without_weights(data, model.name)
     spec = assemble(model, data, options._replace(tip_variance=_known_noise(options.tip_variance, data)))

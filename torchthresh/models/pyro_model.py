@@ -1,5 +1,6 @@
 """Any spec, with priors, as a Pyro model."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,10 +12,10 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchthresh.messages import DataWarning, listed, suggestion, warn
-from torchthresh.models.covariates.separation import separating, separation
-from torchthresh.models.data import Data
-from torchthresh.models.parameters import Bijection, Parameter, Values
-from torchthresh.models.spec import Distribution, ModelSpec
+from torchthresh.models.parameters import Bijection, Parameter, Range, Values
+from torchthresh.models.spec import Distribution, ModelSpec, NormalPrior
+
+_DRAWS_FOR_MASS = 100_000
 
 
 class Site(NamedTuple):
@@ -67,6 +68,21 @@ class PyroModel:
         """The trait's distribution at values of the sites."""
         return self.spec.distribution(self.parameters(sites), validate_args)
 
+    def with_root_integrated(self, values: Values) -> tuple[ModelSpec, Values]:
+        """If the spec can integrate its root out under these priors, that spec and the values for it.
+
+        The values that it changes are then those of the root's prior, rather than draws.
+        """
+        normals = {}
+        for name in self.spec.parameters.names:
+            site = self._site(self.spec.parameters[name], values)
+            if isinstance(site.prior, dist.Normal):
+                mean, variance = (each.to(values[name]) for each in (site.prior.mean, site.prior.variance))
+                normals[name] = NormalPrior(
+                    site.to_parameter(mean), variance, name not in self.priors and site.name not in self.priors
+                )
+        return self.spec.with_root_integrated(values, normals)
+
     def sites(self) -> dict[str, Site]:
         """By the parameter's name. A prior that depends on other parameters is for moderate values of them."""
         parameters = self.spec.parameters
@@ -110,15 +126,40 @@ class PyroModel:
                 f"The prior for {name!r} must be 'flat', or a pyro.distributions distribution of one number, "
                 f"not {prior!r:.60}."
             )
+        if prior.support.is_discrete:
+            raise ValueError(f"The prior for {name!r} must be continuous, unlike {type(prior).__name__}.")
+        low, high = owners[name].domain
+        if (mass := mass_within(Site(name, prior, Bijection()), owners[name])) == 0:
+            raise ValueError(f"The prior for {name!r} must give some weight to its range, from {low:g} to {high:g}.")
+        if mass < 0.99:
+            warn(
+                f"The prior for {name!r} has {1 - mass:.0%} of its weight outside the range from {low:g} to {high:g}, "
+                "and is cut to that range.",
+                DataWarning,
+            )
         return prior
 
 
-def warn_if_mostly_prior(data: Data) -> None:
-    """For states whose likelihood has no finite optimum."""
-    if slopes := separating(data):
-        warn(separation(slopes) + " The size of its slope comes from the prior.", DataWarning)
-    if data.allowed.all(0).any() and not data.weighted:
-        warn("The trait has only one observed state, so the posterior is mostly the prior.", DataWarning)
+def site_range(site: Site, parameter: Parameter) -> Range:
+    """Where both the prior and the model are defined."""
+    support = site.prior.support
+    low, high = float(getattr(support, "lower_bound", -math.inf)), float(getattr(support, "upper_bound", math.inf))
+    return max(low, parameter.domain[0]), min(high, parameter.domain[1])
+
+
+def mass_within(site: Site, parameter: Parameter) -> float:
+    """The share of a prior for which the model is defined."""
+    (low, high), support = site_range(site, parameter), site.prior.support
+    cuts_low = low > getattr(support, "lower_bound", -math.inf)
+    cuts_high = high < getattr(support, "upper_bound", math.inf)
+    if not (cuts_low or cuts_high) or isinstance(site.prior, dist.ImproperUniform):
+        return 1.0
+    if low >= high:
+        return 0.0
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        draws = site.prior.sample((_DRAWS_FOR_MASS,))  # Not every distribution has a cdf.
+    return float(((low <= draws) & (draws <= high)).double().mean())
 
 
 def _described(prior: Any) -> str:

@@ -14,6 +14,7 @@ from torch.distributions import Normal
 from torchthresh.compiled import Floats
 from torchthresh.distributions import PhyloNormal, PhyloThreshold, PhyloTrait
 from torchthresh.distributions.ancestors import Conditioned
+from torchthresh.messages import DataWarning, warn
 from torchthresh.models.covariates.separation import separating, separation
 from torchthresh.models.data import MAX_STATES, Data, looks_discrete
 from torchthresh.models.parameters import EXP, POSITIVE, REAL, SIGMOID, Bijection, Parameter, Prior, Range, Values
@@ -73,6 +74,10 @@ class ResponseSpec(ABC):
     def check_informative(self, data: Data) -> None:
         """Raise if the likelihood of these data has no finite optimum."""
 
+    def check_for_posterior(self, data: Data) -> None:
+        """A proper prior can take some data that have no optimum. For those, this only warns."""
+        self.check_informative(data)
+
 
 class TraitResponse(ResponseSpec):
     """An observation of one trait on the real line."""
@@ -120,6 +125,12 @@ class States(ResponseSpec):
                 "The trait has only one observed state, so its likelihood has no finite optimum. "
                 "It needs tips in at least two states."
             )
+
+    def check_for_posterior(self, data: Data) -> None:
+        if slopes := separating(data):
+            warn(separation(slopes) + " The size of its slope comes from the prior.", DataWarning)
+        if data.allowed.all(0).any() and not data.weighted:
+            warn("The trait has only one observed state, so the posterior is mostly the prior.", DataWarning)
 
 
 class Thresholded(States, TraitResponse):

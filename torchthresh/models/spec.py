@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 from torch import Tensor
 
-from torchthresh.compiled import Floats
+from torchthresh.compiled import Floats, Ints
 from torchthresh.distributions import (
     AncestralStates,
     AncestralValues,
@@ -47,6 +47,12 @@ class Submodel(NamedTuple):
     """From the factors' optimum, to points at which to start the search of the whole model."""
     test: str | None = None
     """The name of its row in `Fit.lr_tests`, if it has one."""
+
+
+class NormalPrior(NamedTuple):
+    mean: Tensor
+    variance: Tensor
+    is_default: bool
 
 
 class Asymptote(NamedTuple):
@@ -104,6 +110,14 @@ class ModelSpec(ABC):
         """The models that this one contains, beside those at its parameters' `null_values`."""
         return [Submodel(term, dict.fromkeys(slopes, 0.0), test=term) for term, slopes in self.design.terms.items()]
 
+    def with_root_integrated(self, values: Values, priors: Mapping[str, NormalPrior]) -> tuple[Self, Values]:
+        """A spec whose likelihood and ancestors are averaged over the root's prior, if that can be done exactly.
+
+        Args:
+            priors: Those that are normal, by parameter. The result has the means of those that it uses as values.
+        """
+        return self, values
+
     def regression(self) -> Regression:
         """What predicts the trait from covariates."""
         raise ValueError(f"Model {self.name!r} takes no covariates, so it predicts only tips: use ancestral.")
@@ -130,6 +144,10 @@ class ModelSpec(ABC):
     def cheaper_at(self, start: Floats) -> Self:
         """A spec with the same parameters and, for the shape at this start, the same likelihood at less cost."""
         return self
+
+    def symmetry(self) -> Ints | None:
+        """An order of the coordinates that only relabels hidden states, and so leaves the likelihood as it is."""
+        return None
 
     def canonical(self, point: Floats) -> Floats:
         """Of the points that differ from this one only in how hidden states are labelled, the one to report."""

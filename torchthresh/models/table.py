@@ -48,6 +48,17 @@ def choose_models(kind: TraitKind, everything: bool, custom: bool) -> tuple[list
     return chosen, {name: reason for name, reason in reasons.items() if reason is not None}
 
 
+def models_to_average(kind: TraitKind) -> list[NamedModel]:
+    """The default of `reconstruct`: a few models that differ in how far back a state can be traced."""
+    if kind.num_states is None:
+        names = ["bm", "ou", "eb", "lambda"]
+    elif kind.ordered or kind.num_states == 2:
+        names = ["threshold", "threshold-lambda", "threshold-ou", "mk-ard"]
+    else:
+        names = ["mk-er", "mk-sym", "mk-ard"]
+    return [MODELS[name] for name in names]
+
+
 def _why_not(model: NamedModel, kind: TraitKind, everything: bool, custom: bool) -> str | None:
     count = kind.num_states or 0
     if "rates" in model.options:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from torchthresh.api.regression import regress
+from torchthresh.api.posterior import regress
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Regress
 from torchthresh.cli.commands.effects import draw_effects, predictions, wanted_values

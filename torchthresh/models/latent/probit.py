@@ -15,7 +15,7 @@ from torchthresh.messages import listed
 from torchthresh.models.covariates.coding import prepare
 from torchthresh.models.latent.processes import DiffusionSpec
 from torchthresh.models.latent.spec import LatentSpec
-from torchthresh.models.pyro_model import PyroModel, warn_if_mostly_prior
+from torchthresh.models.pyro_model import PyroModel
 from torchthresh.models.responses import THRESHOLDED
 from torchthresh.pruning.methods import Spectral
 from torchthresh.tree import Tree
@@ -57,7 +57,7 @@ class ProbitRegression(PyroModel):
             raise ValueError(
                 "A prior for 'sd' needs a tip_variance above 0 to set the scale, and does not go with residual."
             )
-        warn_if_mostly_prior(data)
+        THRESHOLDED.check_for_posterior(data)
         spec = LatentSpec(
             "threshold", data, DiffusionSpec(), THRESHOLDED, residual=residual, tip_variance=self.tip_variance
         )

@@ -37,7 +37,7 @@ from torchthresh.models.responses import (
     thresholds_in,
 )
 from torchthresh.models.shortcuts import Concentrated, SearchHints
-from torchthresh.models.spec import Asymptote, ModelSpec
+from torchthresh.models.spec import Asymptote, ModelSpec, NormalPrior
 from torchthresh.pruning.methods import Method, Spectral
 from torchthresh.solvers.gaussian import SINGULAR
 from torchthresh.solvers.predictor import Predictor
@@ -107,6 +107,13 @@ class LatentSpec(ModelSpec, Regression):
 
     def holding(self, held: Mapping[str, float]) -> Self:
         return replace(self, fixed=held, without_jumps=held.get("jump_share") == 0)
+
+    def with_root_integrated(self, values: Values, priors: Mapping[str, NormalPrior]) -> tuple[Self, Values]:
+        """A root that is also the optimum moves the whole process."""
+        if self.process.root_is_optimum or "root_mean" not in priors:
+            return self, values
+        mean, variance, _ = priors["root_mean"]
+        return replace(self, root_variance=variance), values | {"root_mean": mean + 0 * values["root_mean"]}
 
     def regression(self) -> Regression:
         return self

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from torchthresh.models.latent.processes import DiffusionSpec
 from torchthresh.models.latent.spec import LatentSpec
 from torchthresh.models.parameters import IDENTITY, Bijection, Parameter, Prior, Values
 from torchthresh.models.responses import PRIOR_WIDTH, THRESHOLDED
-from torchthresh.models.spec import Submodel
+from torchthresh.models.spec import NormalPrior, Submodel
 from torchthresh.pruning.methods import Spectral
 from torchthresh.remedies import Message, State
 
@@ -25,25 +26,45 @@ from torchthresh.remedies import Message, State
 class UnorderedSpec(JointSpec):
     """Adding a constant to every liability changes no state, so the first one's root is 0."""
 
+    root_variance: float = field(default=0.0, kw_only=True)
+    """That of a normal prior for the difference between any two roots, which is then integrated out."""
+
     def list_parameters(self) -> list[Parameter]:
         unit = math.sqrt(self.data.tree.height)
+
+        def prior(state: int, values: Values) -> Prior:
+            """All the states' roots have the same prior, and this is one's difference given the earlier ones'."""
+            earlier = sum(values[f"root_mean[{each}]"] for each in range(1, state))
+            spread = PRIOR_WIDTH * unit * math.sqrt((1 + 1 / state) / 2)
+            return Prior(
+                "Normal",
+                (earlier / state, spread),
+                words=f"Normal(0, {PRIOR_WIDTH * unit:.3g}), as is its difference from any other",
+            )
+
         return [
             Parameter(
                 f"root_mean[{state}]",
                 lambda _: Bijection(IDENTITY, unit),
-                lambda _: Prior("Normal", (0.0, PRIOR_WIDTH * unit)),
+                partial(prior, state),
                 label=Message(State(state), " vs ", State(0)),
                 description=Message("the root mean of ", State(state)),
             )
             for state in range(1, self.data.num_states)
         ]
 
+    def with_root_integrated(self, values: Values, priors: Mapping[str, NormalPrior]) -> tuple[Self, Values]:
+        if not all(name in priors and priors[name].is_default for name in values):
+            return self, values
+        variance = PRIOR_WIDTH**2 * self.data.tree.height
+        return replace(self, root_variance=variance), {name: 0 * each for name, each in values.items()}
+
     def distribution(self, values: Values, validate: bool | None = None, root_variance: float = 0.0) -> PhyloUnordered:
         others = [values[name] for name in self.parameters.names]
         return PhyloUnordered(
             self.data.tree,
             root_mean=torch.stack([torch.zeros_like(others[0]), *others], dim=-1),
-            root_variance=root_variance,
+            root_variance=root_variance or self.root_variance,
             method=Spectral(self.tolerance),
             validate_args=validate,
         )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchthresh.arguments import Placement
-from torchthresh.compiled import Floats
+from torchthresh.compiled import Floats, Ints
 from torchthresh.distributions import MarkovAncestors, PhyloMarkov
 from torchthresh.distributions.markov import check_root
 from torchthresh.io.ancestors import hidden_names, state_names
@@ -138,12 +138,18 @@ class HiddenMarkovSpec(MarkovSpec):
         one_class = MarkovSpec("mk-ard", self.data, ChainSpec(self.process.rate), self.response, root=root)
         return [Submodel("one_class", factors=(one_class,), starts=starts)]
 
-    def canonical(self, point: Floats) -> Floats:
-        """The fast class is that whose rates have the larger sum, unless the root tells the two apart."""
+    def symmetry(self) -> Ints | None:
+        """The two classes change places, unless the root tells them apart."""
         if not isinstance(self.root, str) and not torch.equal(*self.root.view(2, -1)):
-            return point
-        slow, fast = np.split(point[:-2], 2)
-        return np.concatenate([fast, slow, point[:-3:-1]]) if np.exp(slow).sum() > np.exp(fast).sum() else point
+            return None
+        order = np.arange(len(self.parameters))
+        slow, fast = np.split(order[:-2], 2)
+        return np.concatenate([fast, slow, order[:-3:-1]])
+
+    def canonical(self, point: Floats) -> Floats:
+        """The fast class is that whose rates have the larger sum."""
+        slow, fast = np.split(np.exp(point[:-2]), 2)
+        return point[order] if slow.sum() > fast.sum() and (order := self.symmetry()) is not None else point
 
 
 def root_for(chain: ChainSpec, data: Data, root: Any) -> str | Tensor:
