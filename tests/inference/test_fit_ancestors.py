@@ -40,7 +40,6 @@ MOTIONS = {
     "threshold": ({}, lambda root: tt.Brownian()),
     "threshold-ou": ({"alpha": 2.0}, lambda root: tt.OrnsteinUhlenbeck(2.0, root)),
     "threshold-eb": ({"beta": -1.5}, lambda root: tt.EarlyBurst(-1.5)),
-    "threshold-lambda": ({"lambda": 0.7}, lambda root: tt.PagelLambda(0.7)),
     "threshold-jump": ({"jump_share": 0.5, "jump_rate": 2.0}, lambda root: tt.GaussianJumps(2.0, 0.5, 0.5)),
 }
 
@@ -82,6 +81,36 @@ def test_an_integrated_root_is_the_average_over_fixed_ones(model):
     assert ((draws[:, :TIPS] > 0) == (y > 0))[:, ~y.isnan()].all()
     together = weights @ ((roots - mean[-1]) * (each.mean[:, -2] - mean[-2]))
     close(np.cov(draws[:, -2:].T)[0, 1], together, 0.15 * found.variance[-2:].max())
+
+
+@pytest.mark.slow
+def test_an_integrated_root_with_noise_is_the_average_over_fixed_ones():
+    """The oracle has a species with no data below each inner node, on a branch of the noise's variance."""
+    tree = stout(1)
+    y = tt.PhyloThreshold(tree, thresholds=(0.0, 0.8), root_mean=0.3).sample()
+    y[3] = NAN
+    fit = held(tt.fit(tree, y, "threshold-lambda"), **{"lambda": 0.7, "thresholds[1]": 0.8})
+    nodes, inner = tree.num_nodes, np.arange(TIPS, tree.num_nodes)
+    parents = np.append(np.insert(tree.parents[:-1], TIPS, inner) + len(inner), -1)
+    lengths = np.insert(0.7 * tree.branch_lengths, TIPS, np.full(len(inner), 0.3 * tree.height))
+    lengths[:TIPS] += 0.3 * tree.depths[:TIPS]
+    larger = tt.Tree(parents, lengths, [*tree.tip_names, *inner])
+    weights, each = over_roots(
+        lambda root: tt.PhyloThreshold(larger, root_mean=root, thresholds=(0.0, 0.8), method=tt.Spectral(1e-6)),
+        torch.cat([y, tensor([NAN] * len(inner))]),
+        torch.arange(-7.0, 7.0, 0.1, dtype=torch.float64) + 0.05,
+    )
+    found, mean = fit.ancestral("integrated"), weights @ each.mean
+    close(found.mean, mean[:nodes], 2e-5)
+    close(found.variance, (weights @ (each.variance + (each.mean - mean) ** 2))[:nodes], 1e-4)
+    close(found.state_probs, torch.tensordot(weights, each.state_probs, 1)[:nodes], 2e-5)
+    close(found.density([-0.4, 0.9]), torch.tensordot(weights, each.density([-0.4, 0.9]), 1)[:nodes], 1e-4)
+    close(found.cdf(found.quantile([0.1, 0.8])), torch.tensor([0.1, 0.8]).expand(nodes, 2), 1e-5)
+    assert float(found.log_likelihood) == pytest.approx(float(fit.ancestral().log_likelihood))
+
+    draws = pickle.loads(pickle.dumps(found)).sample((1000,))
+    assert ((draws.mean(0) - mean[:nodes]).abs() < 4.5 * (found.variance / 1000).sqrt()).all()
+    assert ((draws[:, :TIPS] > 0) == (y > 0))[:, ~y.isnan()].all()
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e5])

@@ -1,7 +1,8 @@
 """Maps of liabilities that have been drawn at the nodes.
 
 A liability crosses a threshold endlessly, so a change is a difference between a branch's two ends. For the times, each
-branch is cut into equal slices, and a bridge between its ends is drawn at their middles.
+branch is cut into equal slices, and a bridge between its ends is drawn at their middles. Where species have noise,
+a branch has that of its upper end down to a uniformly drawn point, and that of its lower end from there on.
 """
 
 import math
@@ -117,27 +118,39 @@ def bridged(
     rng: Generator,
     added: Floats | None = None,
     added_rate: float = 0.0,
+    noise: Floats | None = None,
 ) -> Maps:
     """
     Args:
         walks: `[maps, liabilities, nodes]` Deviations from the course's mean.
         tips: `[maps, num_tips]` The states that are seen, with any offset and noise.
         added: `[maps, nodes]` A Brownian motion of `added_rate` that is added to the first liability.
+        noise: `[maps, nodes]` What each species adds to it too, and does not pass on.
     """
     added = np.zeros((len(walks), tree.num_nodes)) if added is None else added
     values = walks + course.mean[:, course.place]
-    values[:, 0] += added
+    noise = np.zeros_like(added) if noise is None else noise
+    values[:, 0] += added + noise
     states = rule.states(values)
     states[:, : tree.num_tips] = tips
     # The compiled loop takes one branch at a time.
     by_node = walks.transpose(2, 0, 1).copy()
-    changes, path = _bridge(course, rule, by_node, added.T.copy(), float(added_rate), states.T.copy(), rng)
+    changes, path = _bridge(
+        course, rule, by_node, added.T.copy(), float(added_rate), noise.T.copy(), states.T.copy(), rng
+    )
     return Maps(tree, int(rule.seen_as.max()) + 1, states.astype(np.int16), as_events(changes), as_events(path))
 
 
 @compiled
 def _bridge(
-    course: Course, rule: Rule, walks: Floats, added: Floats, added_rate: float, states: Ints, rng: Generator
+    course: Course,
+    rule: Rule,
+    walks: Floats,
+    added: Floats,
+    added_rate: float,
+    noise: Floats,
+    states: Ints,
+    rng: Generator,
 ) -> tuple[Floats, Floats]:
     changes, path = [NO_EVENT], [NO_EVENT]
     size = len(rule.mixing)
@@ -152,31 +165,36 @@ def _bridge(
         # Pagel's lambda puts its noise in the last piece of a tip's branch.
         ends_in_noise = course.variance[bottom] * length > 2 * variance * course.length[bottom]
         for draw in range(walks.shape[1]):
-            start, end, slack = states[parent, draw], states[node, draw], 0.0
+            start, end = states[parent, draw], states[node, draw]
+            upper, lower = noise[parent, draw], noise[node, draw]
+            slack = abs(lower - upper)
             for row in range(size):
                 walk[row] = walks[parent, draw, row]
-                value[row] = walks[node, draw, row] + course.mean[row, bottom] + (row == 0) * added[node, draw]
+                value[row] = (
+                    walks[node, draw, row] + course.mean[row, bottom] + (row == 0) * (added[node, draw] + lower)
+                )
                 bend = abs(course.mean[row, bottom] - course.mean[row, top])
                 slack += bend + (1 - gain) * (abs(walk[row]) + abs(walks[node, draw, row]))
             last, below = _state_and_margin(rule, value)
             for row in range(size):
-                value[row] = walk[row] + course.mean[row, top] + (row == 0) * added[parent, draw]
+                value[row] = walk[row] + course.mean[row, top] + (row == 0) * (added[parent, draw] + upper)
             above = _state_and_margin(rule, value)[1]
             state, stayed, extra = start, slices, added[parent, draw]
             if last != start or 2 * max(above - slack, 0.0) * max(below - slack, 0.0) < _SAFE * spread:
-                stayed = 0
+                stayed, switch = 0, slices * rng.random() if upper != lower else 0.0
                 for step in range(slices):
                     keep, pull, sd = steps[step, 0], steps[step, 1], steps[step, 2]
                     extra += steps[step, 3] * (added[node, draw] - extra)
                     if added_rate > 0:
                         extra += math.sqrt(added_rate * steps[step, 4]) * rng.standard_normal()
+                    shift = extra + (upper if step + 0.5 < switch else lower)
                     for row in range(size):
                         normals[row] = rng.standard_normal()
                     for row in range(size):
                         walk[row] = keep * walk[row] + pull * walks[node, draw, row]
                         for other in range(size):
                             walk[row] += sd * rule.mixing[row, other] * normals[other]
-                        value[row] = walk[row] + course.mean[row, lowest + slices - 1 - step] + (row == 0) * extra
+                        value[row] = walk[row] + course.mean[row, lowest + slices - 1 - step] + (row == 0) * shift
                     before, state = state, _state_and_margin(rule, value)[0]
                     stayed += state == start
                     if state != before:
@@ -185,8 +203,8 @@ def _bridge(
                 path.append((float(draw), float(node), 1.0, float(state), float(end)))
             if start != end:
                 # Only a change that is noise is put at the very end.
-                noise = slices == 0 or last == start or (ends_in_noise and stayed == slices)
-                at = 1.0 if noise else min(max(stayed, 0.25), slices - 0.25) / slices
+                at_end = slices == 0 or last == start or (ends_in_noise and stayed == slices)
+                at = 1.0 if at_end else min(max(stayed, 0.25), slices - 0.25) / slices
                 changes.append((float(draw), float(node), at, float(start), float(end)))
     return np.array(changes), np.array(path)
 

@@ -27,7 +27,7 @@ class LiabilitySource(Source):
     solver: Solver
     thresholds: Tensor
     offset: Tensor
-    """What is added to the solver's liabilities at the tips, beside noise."""
+    """What is added to the solver's liabilities at the tips, beside errors of measurement."""
     weights: Tensor
     """`[..., num_tips, num_states]`"""
     batch: torch.Size
@@ -41,7 +41,7 @@ class LiabilitySource(Source):
         self.check(self.weights.shape[:-2])
         evolution, rng, draws = _evolution_of(self.solver), seeded(), self.batch.numel()
         courses, tips = Courses(evolution, self.batch), evolution.tree.num_tips
-        thresholds, offsets, noises = (
+        thresholds, offsets, errors = (
             by_draw(each, self.batch, 1) for each in (self.thresholds, self.offset, evolution.tip_variance)
         )
         weights, found = self.weights.reshape(tips, -1).cpu().numpy(), []
@@ -50,13 +50,15 @@ class LiabilitySource(Source):
             shares = shares_of(min(most, count - done), np.ones(draws), rng)
             parts = _split_draws(self.solver, max(share for _, share in shares))
             self.check((), parts[0])
-            walks, levels, rates = (by_draw(each, self.batch, own) for each, own in zip(parts, (2, 2, 1), strict=True))
+            walks, levels, noises = (by_draw(each, self.batch, 2) for each in parts[:3])
+            rates = by_draw(parts[3], self.batch, 1)
             for draw, share in shares:
                 tree, course = courses.at(draw)
-                walk, level = walks[draw, :share], levels[draw, :share]
-                seen = _seen((walk + level)[:, :tips] + offsets[draw], noises[draw], thresholds[draw], weights, rng)
+                walk, level, noise = walks[draw, :share], levels[draw, :share], noises[draw, :share]
+                values = (walk + level + noise)[:, :tips] + offsets[draw]
+                seen = _seen(values, errors[draw], thresholds[draw], weights, rng)
                 rule, added = Rule.of_thresholds([thresholds[draw]], np.eye(1)), level - course.mean[0, course.place]
-                found.append(bridged(tree, course, rule, walk[:, None], seen, rng, added, rates[draw, 0]))
+                found.append(bridged(tree, course, rule, walk[:, None], seen, rng, added, rates[draw, 0], noise))
         if isinstance(evolution.process, LevyProcess):
             warn(
                 "The changes are exact, but their times and the time in each state are not: a branch's jumps are "
@@ -98,19 +100,21 @@ def _evolution_of(solver: Solver) -> Evolution:
     return solver.evolution  # type: ignore[attr-defined]
 
 
-def _split_draws(solver: Solver, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """`[..., count, num_nodes]` The process's own deviations, and what they are from. That is a Brownian motion if it
-    holds a linear predictor, and the last result is its `[..., 1]` rate.
+def _split_draws(solver: Solver, count: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """`[..., count, num_nodes]` The process's own deviations, what they are from, and each species' noise.
+
+    The second is a Brownian motion if it holds a linear predictor, and the last result is its `[..., 1]` rate.
     """
     if isinstance(solver, RootAverage):
-        parts = list(zip(*(_split_draws(each, 1) for each in solver.at_drawn_roots(count)), strict=True))
-        return torch.cat(parts[0])[:, 0], torch.cat(parts[1])[:, 0], parts[2][0].flatten()[:1]
+        *parts, rates = zip(*(_split_draws(each, 1) for each in solver.at_drawn_roots(count)), strict=True)
+        walks, levels, noise = (torch.cat(each)[:, 0] for each in parts)
+        return walks, levels, noise, rates[0].flatten()[:1]
     if isinstance(solver, PredictorSolver):
-        walks, predictor = solver.plain.draws(count), solver.predictor
-        levels = solver.centre[..., None, :] + predictor.errors(walks.shape[:-1])
-        return walks, levels, predictor.scale**2 / solver.plain.tree.height
+        (walks, errors, noise), predictor = solver.terms(count), solver.predictor
+        rate = walks.new_zeros(1) if predictor is None else predictor.scale**2 / solver.plain.tree.height
+        return walks, solver.centre[..., None, :] + errors, noise, rate
     walks = solver.draws(count)
-    return walks, solver.centre[..., None, :].expand_as(walks), walks.new_zeros(1)
+    return walks, solver.centre[..., None, :].expand_as(walks), torch.zeros_like(walks), walks.new_zeros(1)
 
 
 def _seen(values: Floats, noise: Floats, thresholds: Floats, weights: Floats, rng: np.random.Generator) -> Ints:

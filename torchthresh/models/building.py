@@ -159,8 +159,9 @@ def _check_known_nodes(spec: LatentSpec) -> None:
             "estimates. Add a fossil tip near the root instead."
         )
     if spec.residual or spec.process.has_noise or noise.any():
+        doubt = "its node is not certain to have that state" if noise.any() else "it passes on only a part of its trait"
         warn(
             f"In this fit of {spec.name}, tips are seen with noise, and so is a known ancestor. It counts "
-            "as evidence, but its node is not certain to have that state. A model with no noise would hold it.",
+            f"as evidence, but {doubt}. A model with no noise would give it more weight.",
             FitWarning,
         )

@@ -1,7 +1,8 @@
-"""Ancestors of a trait that is its own process plus a linear predictor, which is seen only at the tips.
+"""Ancestors of a trait that is its own process plus terms that the likelihood has only at the tips.
 
-The predictor is taken as a Brownian motion of its own. To add it to a node's posterior, a *probe* is hung below the
-node: a tip with no data, on a branch of the variance that the predictor has there.
+One is a linear predictor, which is taken as a Brownian motion of its own. The other is noise that each species has and
+does not pass on. To add them to a node's posterior, a *probe* is hung below the node: a tip with no data, on a branch
+of the variance that they have there.
 """
 
 from functools import cached_property
@@ -13,8 +14,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchthresh.arguments import Placement
+from torchthresh.compiled import Ints
 from torchthresh.processes import Brownian
 from torchthresh.processes.base import Drift
+from torchthresh.processes.paths import gains
 from torchthresh.pruning.posteriors import Posteriors
 from torchthresh.solvers.base import Solver
 from torchthresh.solvers.bounds import Bounds
@@ -22,6 +25,7 @@ from torchthresh.solvers.evolution import Evolution
 from torchthresh.solvers.gaussian import NormalSolver
 from torchthresh.solvers.spectral import SpectralSolver
 from torchthresh.tree import Tree
+from torchthresh.tree.known import known_tips
 
 # As shares of the variance at the tips: a root's that is as good as flat, and a noise that averages identical tips.
 _FLAT, _FAINT = 1e12, 1e-12
@@ -78,36 +82,111 @@ class Predictor(NamedTuple):
         return draws * (self.variance > 0)[..., None, :]
 
 
-class PredictorSolver(Solver):
-    """Posteriors and draws of the sum. `plain` must have the predictor's values at the tips as its offset."""
+class Noise(NamedTuple):
+    """The part of each species' trait that is not inherited."""
 
-    def __init__(self, plain: Solver, predictor: Predictor) -> None:
+    variance: Tensor
+    """`[..., num_nodes]`"""
+    species: Ints
+    """`[num_nodes]` The node whose noise each has. That is its own, unless they are one species."""
+
+    @classmethod
+    def of(cls, tree: Tree, variance: Tensor) -> "Noise":
+        """Inner nodes at distance 0 are one species. So are an ancestor and the tip that says what is known of it."""
+        species = np.arange(tree.num_nodes)
+        for node in np.flatnonzero(tree.branch_lengths[:-1] == 0)[::-1]:
+            if node >= tree.num_tips:
+                species[node] = species[tree.parents[node]]
+        for tip in known_tips(tree):
+            species[tree.num_tips :][species[tree.num_tips :] == species[tree.parents[tip]]] = tip
+        return cls(variance, species)
+
+
+class Terms(NamedTuple):
+    """`[..., count, num_nodes]` Joint draws of what adds up to the trait, less the solver's centre."""
+
+    walks: Tensor
+    """The process's own deviations."""
+    errors: Tensor
+    """Those of the predictor."""
+    noise: Tensor
+
+
+class PredictorSolver(Solver):
+    """Posteriors and draws of the sum.
+
+    Args:
+        plain: With the predictor's values at the tips as its offset, and without `noise`. Its `tip_variance` is an
+            error of measurement.
+    """
+
+    def __init__(self, plain: Solver, predictor: Predictor | None, noise: Noise | None = None) -> None:
         assert isinstance(plain, SpectralSolver | NormalSolver)
-        self.plain, self.predictor = plain, predictor
-        self.centre = plain.centre + predictor.mean
+        self.plain, self.predictor, self.noise = plain, predictor, noise
+        self.centre = plain.centre if predictor is None else plain.centre + predictor.mean
+        self._whole = plain
+        if noise is not None:
+            self._whole = _on(plain, _WithNoisyTips(plain.evolution, noise.variance))
+            self.centre = self.centre[..., noise.species]
 
     @cached_property
     def has_noise(self) -> bool:
         return bool(self.plain.evolution.tip_variance.any())
 
     def log_likelihood(self) -> Tensor:
-        return self.plain.log_likelihood()
+        return self._whole.log_likelihood()
 
     def posteriors(self, noisy: bool) -> Posteriors:
-        tree, plain = self.plain.tree, self.plain
-        evolution, added = _Probed(plain.evolution, self.predictor.variance), tree.num_nodes
-        if isinstance(plain, NormalSolver):
-            probed: Solver = NormalSolver(evolution, pad(plain.values, (0, added), value=torch.nan))
-        else:
-            probed = type(plain)(evolution, evolution.reduce(), _padded(plain.bounds, added), plain.method)
-        places = tree.num_tips + np.arange(tree.num_nodes)
+        tree, species = self.plain.tree, np.arange(self.plain.tree.num_nodes)
+        variance = self.centre.new_zeros(tree.num_nodes) if self.predictor is None else self.predictor.variance
+        if self.noise is not None:
+            variance = variance + pad(self.noise.variance[..., tree.num_tips :], (tree.num_tips, 0))
+            species = self.noise.species
+        places = tree.num_tips + species
         if noisy:
             places[: tree.num_tips] = np.arange(tree.num_tips)
+        probed = _on(self._whole, _Probed(self._whole.evolution, variance))
         return probed.posteriors(noisy=True)._replace(places=places)
 
     def draws(self, count: int) -> Tensor:
-        draws = self.plain.draws(count)
-        return draws + self.predictor.errors(draws.shape[:-1])
+        walks, errors, noise = self.terms(count)
+        return walks + errors + noise
+
+    def terms(self, count: int) -> Terms:
+        walks = self._whole.draws(count)
+        errors = torch.zeros_like(walks) if self.predictor is None else self.predictor.errors(walks.shape[:-1])
+        if self.noise is None:
+            return Terms(walks, errors, torch.zeros_like(walks))
+        tree, variance = self.plain.tree, self.noise.variance[..., None, :]
+        _, inherited, log_scale = self.plain.evolution.drift()
+        gain = 1.0 if log_scale is None else gains(tree, log_scale)[..., None, :]
+        # A tip was drawn with its noise, which takes its share of the step from the parent.
+        is_tip = torch.arange(tree.num_nodes, device=walks.device) < tree.num_tips
+        share = torch.where(is_tip & (variance > 0), variance / (variance + inherited[..., None, :]), 0.0)
+        steps = walks - gain * walks[..., tree.parents.copy()]
+        noise = share * steps + (variance * (1 - share)).sqrt() * torch.randn_like(walks)
+        return Terms(walks - noise * is_tip, errors, noise[..., self.noise.species])
+
+
+def _on(solver: SpectralSolver | NormalSolver, evolution: Evolution) -> SpectralSolver | NormalSolver:
+    """The same data under another evolution. Any further tips that it has are missing."""
+    added = evolution.tree.num_tips - solver.tree.num_tips
+    if isinstance(solver, NormalSolver):
+        return NormalSolver(evolution, pad(solver.values, (0, added), value=torch.nan))
+    return type(solver)(evolution, evolution.reduce(), _padded(solver.bounds, added), solver.method)
+
+
+class _WithNoisyTips(Evolution):
+    """A tip's noise is a part of its branch, so that the tip's trait includes it."""
+
+    def __init__(self, plain: Evolution, variance: Tensor) -> None:
+        self.__dict__.update(plain.__dict__)
+        tips = plain.tree.num_tips
+        self._plain, self._added = plain, pad(variance[..., :tips], (0, plain.tree.num_nodes - tips))
+
+    def drift(self) -> Drift:
+        drift = self._plain.drift()
+        return drift._replace(variance=drift.variance + self._added)
 
 
 class _Probed(Evolution):

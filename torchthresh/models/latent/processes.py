@@ -49,6 +49,10 @@ class DiffusionSpec(ProcessSpec):
 
         return Brownian(rate)
 
+    def inherited_share(self, values: Values) -> Number:
+        """If it `has_noise`, it is Brownian motion with this share of the rate. The rest of the variance is noise."""
+        return 1.0
+
     def unit_variance(self, values: Values, height: float) -> Number:
         """The variance at the highest tip, at a total rate of 1."""
         return height
@@ -138,6 +142,9 @@ class PagelLambdaSpec(DiffusionSpec):
         from torchthresh.processes import PagelLambda
 
         return PagelLambda(values["lambda"], rate)
+
+    def inherited_share(self, values: Values) -> "Tensor":
+        return values["lambda"]
 
 
 class JumpSpec(DiffusionSpec):
