@@ -1,5 +1,6 @@
 """Stochastic maps against exact expectations. Every comparison allows 4.5 standard errors."""
 
+import itertools
 import math
 import pickle
 import re
@@ -24,22 +25,27 @@ def agree(draws, expected, slack=0.0):
     assert (np.abs(draws.mean(0) - expected) <= 4.5 * error + slack).all(), (draws.mean(0), expected)
 
 
-def markov_expectations(tree, rates, weights):
+def markov_expectations(tree, rates, weights, uncounted=()):
     """Counts and times are derivatives of the likelihood, with the diagonal held still and with it alone moved."""
     generator, size = rates - np.diag(rates.sum(1)), len(rates)
 
-    def score(matrix):
+    def score(matrix, skipped):
         messages = np.ones((tree.num_nodes, size), dtype=complex)
         messages[: tree.num_tips] = weights
         for node in range(tree.num_nodes - 1):
-            messages[tree.parents[node]] *= linalg.expm(matrix * tree.branch_lengths[node]) @ messages[node]
+            own = generator if node in skipped else matrix
+            messages[tree.parents[node]] *= linalg.expm(own * tree.branch_lengths[node]) @ messages[node]
         return np.log(messages[-1].sum()).imag
 
     cells = np.eye(size * size).reshape(-1, size, size)
-    slopes = np.array([score(generator + 1e-20j * cell) / 1e-20 for cell in cells]).reshape(size, size)
-    return slopes * rates, slopes.diagonal()
+    some, every = (
+        np.array([score(generator + 1e-20j * cell, skipped) / 1e-20 for cell in cells]).reshape(size, size)
+        for skipped in (uncounted, ())
+    )
+    return some * rates, every.diagonal()
 
 
+@pytest.mark.filterwarnings("ignore:The data cannot count")
 @settings(max_examples=12)
 @given(trees(), st.integers(0, 10**6), st.sampled_from([0.01, 1.0, 30.0]))
 def test_markov_maps_have_the_exact_expectations(tree, seed, speed):
@@ -53,10 +59,11 @@ def test_markov_maps_have_the_exact_expectations(tree, seed, speed):
     close(history.time_in_state.sum(1), np.full(MAPS, tree.branch_lengths.sum()), 1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The data cannot count")
 def test_hidden_states_are_mapped_or_lumped():
     rates, y = np.array([[0, 0.5, 0], [0.3, 0, 40], [0, 25, 0]]), tensor([1, 0, 1, 0, NAN])
     ancestors = tt.PhyloMarkov(FIVE, rates, observed_as=(0, 0, 1)).ancestral(y)
-    changes, times = markov_expectations(FIVE, rates, one_hot(y)[:, [0, 0, 1]].numpy())
+    changes, times = markov_expectations(FIVE, rates, one_hot(y)[:, [0, 0, 1]].numpy(), uncounted=[4])
     agree(ancestors.history(MAPS, hidden=True).changes, changes)
     seen = ancestors.history(MAPS)
     agree(seen.changes, [[0, changes[1, 2]], [changes[2, 1], 0]])
@@ -125,6 +132,7 @@ def test_a_change_is_a_difference_between_the_ends():
     values[:, :3] += offset + rng.normal(0, 0.5, (len(values), 3))
     states = (values > 0)[(values[:, 0] > 0) & (values[:, 1] < 0)]
     gains = states[:, :-1] & ~states[:, THREE.parents[:-1]]
+    gains[:, 2:] = False  # With no data at the third tip, only the first two branches count.
     model = tt.PhyloThreshold(THREE, root_mean=0.1, root_variance=0.3, offset=offset, tip_variance=0.25)
     history = model.ancestral(y).history(MAPS)
     agree(history.changes[:, 0, 1], gains.sum(1).mean(), 0.01)
@@ -206,10 +214,16 @@ def test_maps_follow_the_seed_and_are_written_whole(model):
     assert history.to_simmap() == draw().to_simmap()
     with pytest.warns(tt.DataWarning, match="'not_there'"):
         lines = [line for line in history.to_simmap(["not there", "there"]).splitlines() if "TREE *" in line]
-    for line, changes in zip(lines, history.changes, strict=True):
+    for line, changes, times in zip(lines, history.changes, history.time_in_state, strict=True):
         branches = [re.findall(r"(\w+),([^:]+)", text) for text in re.findall(r"\{(.*?)\}", line)]
         assert math.isclose(sum(float(time) for each in branches for _, time in each), FIVE.branch_lengths.sum())
-        assert sum(state == "there" for each in branches for state, _ in each[:-1]) == changes[0, 1]
+        close(sum(float(time) for each in branches for state, time in each if state == "there"), times[1], 1e-12)
+        # The last tip has no data, so its branch is left out, and its sister's joins the one above.
+        counted = [*branches[:5], branches[5] + branches[7]]
+        if isinstance(model, tt.PhyloThreshold):
+            counted = [[each[0], each[-1]] for each in counted]
+        steps = [(upper[0], lower[0]) for each in counted for lower, upper in itertools.pairwise(each)]
+        assert steps.count(("not_there", "there")) == changes[0, 1]
         assert [each[0][0] for each in branches[:2]] == ["there", "not_there"]
     table = history.through_time(ages=np.linspace(0, FIVE.height, 2001)).query("state == '1'")
     close(integrate.trapezoid(table["mean"], table["age"]), history.time_in_state[:, 1].mean(), 5e-3)

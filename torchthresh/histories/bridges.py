@@ -15,7 +15,9 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchthresh.compiled import Floats, Ints, compiled, inlined
+from torchthresh.histories.counting import liability_maps
 from torchthresh.histories.maps import NO_EVENT, Maps, as_events
+from torchthresh.histories.skeleton import Skeleton
 from torchthresh.processes import BranchRates, GaussianProcess, LevyProcess
 from torchthresh.tree import Tree
 
@@ -111,6 +113,7 @@ class Slices:
 
 def bridged(
     tree: Tree,
+    skeleton: Skeleton,
     course: Course,
     rule: Rule,
     walks: Floats,
@@ -135,10 +138,12 @@ def bridged(
     states[:, : tree.num_tips] = tips
     # The compiled loop takes one branch at a time.
     by_node = walks.transpose(2, 0, 1).copy()
-    changes, path = _bridge(
-        course, rule, by_node, added.T.copy(), float(added_rate), noise.T.copy(), states.T.copy(), rng
-    )
-    return Maps(tree, int(rule.seen_as.max()) + 1, states.astype(np.int16), as_events(changes), as_events(path))
+    path, true = _bridge(course, rule, by_node, added.T.copy(), float(added_rate), noise.T.copy(), states.T.copy(), rng)
+    inherited = true.T
+    if noise.any():
+        values[:, 0] -= noise
+        inherited = rule.states(values)
+    return liability_maps(tree, skeleton, states, as_events(path), true.T, inherited)
 
 
 @compiled
@@ -151,8 +156,9 @@ def _bridge(
     noise: Floats,
     states: Ints,
     rng: Generator,
-) -> tuple[Floats, Floats]:
-    changes, path = [NO_EVENT], [NO_EVENT]
+) -> tuple[Floats, Ints]:
+    """The path, and `[nodes, maps]` states without what is added at the very end of a tip's branch."""
+    path, true = [NO_EVENT], states.copy()
     size = len(rule.mixing)
     walk, value, normals, widest = np.empty(size), np.empty(size), np.empty(size), 0.0
     for row in range(size):
@@ -163,7 +169,7 @@ def _bridge(
         top, bottom = course.place[parent], course.place[node]
         spread = widest * variance / max(gain * gain, 1e-200) + added_rate * length
         # Pagel's lambda puts its noise in the last piece of a tip's branch.
-        ends_in_noise = course.variance[bottom] * length > 2 * variance * course.length[bottom]
+        ends_in_noise = bottom == node and course.variance[bottom] * length > 2 * variance * course.length[bottom]
         for draw in range(walks.shape[1]):
             start, end = states[parent, draw], states[node, draw]
             upper, lower = noise[parent, draw], noise[node, draw]
@@ -201,12 +207,8 @@ def _bridge(
                         path.append((float(draw), float(node), step / slices, float(before), float(state)))
             if state != end:
                 path.append((float(draw), float(node), 1.0, float(state), float(end)))
-            if start != end:
-                # Only a change that is noise is put at the very end.
-                at_end = slices == 0 or last == start or (ends_in_noise and stayed == slices)
-                at = 1.0 if at_end else min(max(stayed, 0.25), slices - 0.25) / slices
-                changes.append((float(draw), float(node), at, float(start), float(end)))
-    return np.array(changes), np.array(path)
+            true[node, draw] = start if ends_in_noise and stayed == slices and slices > 0 else last
+    return np.array(path), true
 
 
 @compiled

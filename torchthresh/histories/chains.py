@@ -10,10 +10,14 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchthresh.compiled import Floats, Ints, compiled, inlined
+from torchthresh.histories.counting import chain_maps
 from torchthresh.histories.maps import NO_EVENT, Maps, as_events, seeded
+from torchthresh.histories.skeleton import Skeleton
 from torchthresh.histories.sources import Source, by_draw, shares_of, with_lengths
+from torchthresh.messages import counted
 from torchthresh.pruning.markov import transition_matrices
 from torchthresh.solvers.markov import Chain
+from torchthresh.tree.parsimony import parsimony
 
 _MOST_JUMPS = 2 * 10**7
 # Uniformization takes a step for each jump that the fastest state would make. Past this many, rejection goes first.
@@ -41,7 +45,7 @@ class ChainSource(Source):
         self.check(self.factors.shape[:-2], self.root)
         generators, all_lengths = by_draw(chain.generator, batch, 2), by_draw(chain.lengths, batch, 1)
         factors, roots = by_draw(self.factors, batch, 2), by_draw(self.root, batch, 1)
-        found = []
+        skeleton, found = Skeleton(chain.tree, factors[0], self.seen_as), []
         for draw, share in shares_of(count, np.ones(len(roots)), rng):
             tree, generator = with_lengths(chain.tree, all_lengths[draw]), generators[draw]
             matrices = transition_matrices(torch.from_numpy(generator), torch.from_numpy(all_lengths[draw])).numpy()
@@ -52,11 +56,11 @@ class ChainSource(Source):
             if not done:
                 raise ValueError(
                     f"At these rates, {count:,} maps would hold over {_MOST_JUMPS:,} changes. A rate this high means "
-                    "that the tips have forgotten their history, so the counts would say nothing. Test for signal "
-                    "first. If there is some, try a simpler model, or fewer maps."
+                    "that the tips have forgotten their history, so the counts would say nothing. The data show at "
+                    f"least {counted(int(parsimony(tree, skeleton.likeliest)), 'change')}, by parsimony. Test for "
+                    "signal first. If there is some, try a simpler model, or fewer maps."
                 )
-            events = as_events(rows)
-            found.append(Maps(tree, int(self.seen_as.max()) + 1, self.seen_as[states].astype(np.int16), events, events))
+            found.append(chain_maps(tree, skeleton, self.seen_as[states], as_events(rows)))
         return found
 
 

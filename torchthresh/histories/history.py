@@ -13,25 +13,18 @@ from torch import Tensor
 from torchthresh.arguments import check_count, check_level
 from torchthresh.compiled import Floats, Ints
 from torchthresh.histories.maps import Maps
+from torchthresh.histories.notes import fewest_changes, what_counts, why_uncountable
 from torchthresh.histories.simmap import simmap_text
+from torchthresh.histories.skeleton import Skeleton
 from torchthresh.histories.sources import Source
 from torchthresh.io.ancestors import clade_columns, state_names
-from torchthresh.messages import counted
+from torchthresh.messages import FitWarning, counted, warn
 from torchthresh.shown import Block, Shown
 from torchthresh.tree import Tree
 from torchthresh.tree.clades import common_ancestors, same_clades
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_ENDS_DIFFER = (
-    "A liability crosses its threshold endlessly, so a change is a branch whose two ends differ. A gain and a loss on "
-    "one branch are not counted, as they are under a Markov model. Times include them."
-)
-_NOISE = (
-    "This model has noise at the tips, which alone makes some differ from their lineage. Those count as changes "
-    "at the tip's own age, and from_noise says how many they are."
-)
 
 
 class History(Shown):
@@ -42,22 +35,29 @@ class History(Shown):
 
     Attributes:
         tree: The tree. Over a sample of trees, the one that the nodes and branches refer to.
-        changes: `[num_maps, from, to]` The number of each kind of change.
+        changes: `[num_maps, from, to]` The number of each kind of change. They are counted as if the tree had no tips
+            without data, and no nodes with one child.
         time_in_state: `[num_maps, num_states]` Summed over all branches.
-        note: What counts as a change, if that needs saying.
+        fewest_changes: The least number that the tips need, by parsimony.
+        countable: False if the number of changes comes from the model rather than the data. There is then a warning.
+        note: What counts as a change, and whether the data can count them, if that needs saying.
     """
 
     def __init__(self, source: Source, num_maps: int) -> None:
         parts = source.maps(num_maps)
-        self._parts = [Maps.joined(list(some)) for _, some in itertools.groupby(parts, lambda part: id(part.tree))]
+        alike = itertools.groupby(parts, lambda part: (id(part.tree), part.skeleton.likeliest.tobytes()))
+        self._parts = [Maps.joined(list(some)) for _, some in alike]
         self.tree: Tree = source.reference or parts[0].tree
         self.num_maps, self.num_states = num_maps, parts[0].num_states
         self.changes = torch.from_numpy(np.concatenate([part.counts() for part in self._parts]))
         self.time_in_state = torch.from_numpy(np.concatenate([part.times() for part in self._parts]))
-        self._noise = np.concatenate([_from_noise(part) for part in self._parts])
-        self.note = _ENDS_DIFFER if source.of_liability else None
-        if source.of_liability and self._noise.any():
-            self.note = f"{_ENDS_DIFFER} {_NOISE}"
+        self._noise = np.concatenate([part.from_noise for part in self._parts])
+        self.fewest_changes = fewest_changes(self._parts)
+        doubt = why_uncountable(self._parts, self.fewest_changes)
+        self.countable = doubt is None
+        self.note = " ".join(filter(None, [doubt, *what_counts(self._parts)])) or None
+        if doubt:
+            warn(doubt, FitWarning)
 
     @cached_property
     def node_states(self) -> Tensor:
@@ -98,7 +98,7 @@ class History(Shown):
         pairs = list(itertools.permutations(range(self.num_states), 2))
         draws = [("changes", "any", "any", self.changes.sum((1, 2)).numpy())]
         draws += [("changes", names[i], names[j], self.changes[:, i, j].numpy()) for i, j in pairs]
-        if self.note and self._noise.any():
+        if self._noise.any():
             draws.append(("from_noise", "any", "any", self._noise))
         draws += [("time", name, "", times[:, state]) for state, name in enumerate(names)]
         draws += [("share", name, "", times[:, state] / times.sum(1)) for state, name in enumerate(names)]
@@ -113,6 +113,9 @@ class History(Shown):
         `prob_change` is the chance of any change on it, among the `support` share of maps whose tree has the clade.
         `prob_lower` and `prob_upper` give that chance's error from the number of maps. Then come the mean `age` of its
         changes, from `age_lower` to `age_upper`, and the chance of each kind of change.
+
+        `counted` is False for a branch that leads only to tips with no data, or to all of those with data. No change
+        is counted there, so its chances are 0.
         """
         import pandas as pd
         from scipy.special import betaincinv
@@ -120,10 +123,12 @@ class History(Shown):
         names, tail = state_names(states, self.num_states), check_level(level)
         maps, nodes, _, _, ages = self._changes
         chance, total = self._chances(maps, nodes, (self.tree.num_nodes,)), self._support
-        table = pd.DataFrame(clade_columns(self.tree) | {"support": total / self.num_maps, "prob_change": chance})
+        held = Skeleton(self.tree, self._parts[0].skeleton.likeliest.astype(np.float64)).branch >= 0
+        columns = {"support": total / self.num_maps, "counted": held, "prob_change": chance}
+        table = pd.DataFrame(clade_columns(self.tree) | columns)
         hits = np.round(chance * total)
         table["prob_lower"] = np.where(hits == 0, 0.0, betaincinv(hits, total - hits + 1, tail))
-        table["prob_upper"] = np.where(hits == total, 1.0, betaincinv(hits + 1, total - hits, 1 - tail))
+        table["prob_upper"] = np.where(hits == total, 1.0, betaincinv(hits + 1, total - hits, 1 - tail)) * held
         by_node = pd.Series(ages).groupby(nodes)
         table = table.assign(age=by_node.mean(), age_lower=by_node.quantile(tail), age_upper=by_node.quantile(1 - tail))
         kinds = {
@@ -149,7 +154,11 @@ class History(Shown):
         return pd.DataFrame({"mean": counts.mean(0), "lower": lower, "upper": upper}, index).reset_index()
 
     def to_simmap(self, states: Sequence[str] | None = None) -> str:
-        """The maps as text that phytools' `read.simmap` reads. They hold the `changes`, and no other crossing."""
+        """The maps as text that phytools' `read.simmap` reads. Each has the times of `time_in_state`.
+
+        A reader counts more than `changes` wherever time is spent in a state without a change that counts: on the way
+        to a tip with no data, or where a liability crosses and comes back. `changes` is the number to report.
+        """
         return simmap_text(self._parts, state_names(states, self.num_states))
 
     def __repr__(self) -> str:
@@ -229,13 +238,6 @@ def draw_history(source: Source | None, num_maps: int, hidden: bool = False) -> 
     if source is None:
         raise ValueError("history is for the ancestors of a discrete trait, as ancestral gives them.")
     return History(source.hidden() if hidden else source, int(num_maps))
-
-
-def _from_noise(part: Maps) -> Floats:
-    """`[maps]` The changes at the very end of a tip's branch."""
-    changes = part.changes
-    at_tips = changes["map"][(changes["at"] >= 1 - 1e-9) & (changes["node"] < part.tree.num_tips)]
-    return np.bincount(at_tips, minlength=len(part.states)).astype(np.float64)
 
 
 def _first_ages(part: Maps) -> Floats:

@@ -17,6 +17,7 @@ from torchthresh.compiled import Floats, Ints, compiled
 from torchthresh.histories.bridges import Rule, bridged
 from torchthresh.histories.liability import Courses
 from torchthresh.histories.maps import Maps, seeded
+from torchthresh.histories.skeleton import Skeleton
 from torchthresh.histories.sources import Source, by_draw, shares_of
 from torchthresh.processes.paths import gains
 from torchthresh.solvers.joint import CorrelatedSolver, JointSolver
@@ -47,10 +48,6 @@ class JointSource(Source):
     batch: torch.Size
     seen_as: Ints | None = None
 
-    @property
-    def of_liability(self) -> bool:
-        return True
-
     def lumped(self, seen_as: Ints) -> Self:
         return replace(self, seen_as=seen_as)
 
@@ -59,6 +56,7 @@ class JointSource(Source):
         solver, batch, rng = self.solver, self.batch, seeded()
         self.check(solver.states.shape[: -2 if isinstance(solver, CorrelatedSolver) else -1])
         courses, tips, found = Courses(solver.evolution, batch, joint=True), solver.tree.num_tips, []
+        skeleton = Skeleton(solver.tree, self._allowed(), self.seen_as)
         for draw, share in shares_of(count, np.ones(batch.numel()), rng):
             problem, rule, centres, start = self._at(draw)
             drawn = _run(problem, start, share, _WARMUP, _THIN, rng)
@@ -67,8 +65,19 @@ class JointSource(Source):
                 raise ValueError("No liabilities were found that give these states, so there is no history.")
             rule = rule if self.seen_as is None else rule._replace(seen_as=self.seen_as)
             seen = rule.states(drawn[..., :tips] + centres)
-            found.append(bridged(*courses.at(draw), rule, drawn[..., tips:], seen, rng))
+            tree, course = courses.at(draw)
+            found.append(bridged(tree, skeleton, course, rule, drawn[..., tips:], seen, rng))
         return found
+
+    def _allowed(self) -> Floats:
+        """`[num_tips, num_states]` 1 for each joint state that a tip may have."""
+        solver, tips = self.solver, self.solver.tree.num_tips
+        sizes = [solver.dimensions + 1]
+        if isinstance(solver, CorrelatedSolver):
+            sizes = [each.shape[-1] + 1 for each in solver.thresholds]
+        states = solver.states.cpu().numpy().reshape(len(sizes), tips, 1)
+        allowed = np.isnan(states) | (states == np.indices(sizes).reshape(len(sizes), 1, -1))
+        return allowed.all(0).astype(np.float64)
 
     def _at(self, draw: int) -> tuple[_Problem, Rule, Floats, Floats]:
         """With `[liabilities, tips]` for the tips' means, and `[nodes, liabilities]` changes to start from."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchthresh.compiled import Floats, Ints
 from torchthresh.histories.bridges import Course, Rule, Slices, bridged
 from torchthresh.histories.maps import Maps, seeded
+from torchthresh.histories.skeleton import Skeleton
 from torchthresh.histories.sources import Source, by_draw, shares_of, with_lengths
 from torchthresh.messages import AccuracyWarning, warn
 from torchthresh.processes import GaussianProcess, LevyProcess
@@ -32,10 +33,6 @@ class LiabilitySource(Source):
     """`[..., num_tips, num_states]`"""
     batch: torch.Size
 
-    @property
-    def of_liability(self) -> bool:
-        return True
-
     @torch.no_grad()
     def maps(self, count: int) -> list[Maps]:
         self.check(self.weights.shape[:-2])
@@ -45,6 +42,7 @@ class LiabilitySource(Source):
             by_draw(each, self.batch, 1) for each in (self.thresholds, self.offset, evolution.tip_variance)
         )
         weights, found = self.weights.reshape(tips, -1).cpu().numpy(), []
+        skeleton = Skeleton(evolution.tree, weights)
         most = max(1, _VALUES_AT_ONCE // (evolution.tree.num_nodes * draws)) * draws
         for done in range(0, count, most):
             shares = shares_of(min(most, count - done), np.ones(draws), rng)
@@ -58,7 +56,9 @@ class LiabilitySource(Source):
                 values = (walk + level + noise)[:, :tips] + offsets[draw]
                 seen = _seen(values, errors[draw], thresholds[draw], weights, rng)
                 rule, added = Rule.of_thresholds([thresholds[draw]], np.eye(1)), level - course.mean[0, course.place]
-                found.append(bridged(tree, course, rule, walk[:, None], seen, rng, added, rates[draw, 0], noise))
+                found.append(
+                    bridged(tree, skeleton, course, rule, walk[:, None], seen, rng, added, rates[draw, 0], noise)
+                )
         if isinstance(evolution.process, LevyProcess):
             warn(
                 "The changes are exact, but their times and the time in each state are not: a branch's jumps are "

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchthresh.compiled import Floats
+from torchthresh.compiled import Flags, Floats
+from torchthresh.histories.skeleton import Skeleton
 from torchthresh.tree import Tree
 
 EVENT = np.dtype([("map", "i4"), ("node", "i4"), ("at", "f8"), ("start", "i2"), ("end", "i2")])
@@ -30,17 +31,27 @@ def seeded() -> np.random.Generator:
 
 class Maps(NamedTuple):
     tree: Tree
-    num_states: int
+    skeleton: Skeleton
     states: NDArray[np.int16]
     """`[maps, num_nodes]`"""
     changes: NDArray[np.void]
     """What counts as a change."""
     path: NDArray[np.void]
-    """What gives the state at any time. For a Markov chain these are the `changes`."""
+    """What gives the state at any time. It may be the `changes` themselves."""
+    of_liability: Flags
+    """`[maps]` Whether each is from a threshold model."""
+    from_noise: Floats
+    """`[maps]` The changes that the inherited part of a liability does not have."""
+    undone: Floats
+    """`[maps]` The changes that pair off with an opposite one on the same branch."""
+
+    @property
+    def num_states(self) -> int:
+        return int(self.skeleton.likeliest.shape[1])
 
     @classmethod
     def joined(cls, parts: Sequence["Maps"]) -> "Maps":
-        """They must be on one tree."""
+        """They must be on one tree, and of the same data. Their models may differ."""
         before = np.cumsum([0, *(len(part.states) for part in parts[:-1])])
 
         def events(lists: list[NDArray[np.void]]) -> NDArray[np.void]:
@@ -48,9 +59,13 @@ class Maps(NamedTuple):
             found["map"] += np.repeat(before, [len(each) for each in lists])
             return found
 
-        first, changes = parts[0], events([part.changes for part in parts])
-        path = changes if first.path is first.changes else events([part.path for part in parts])
-        return cls(first.tree, first.num_states, np.concatenate([part.states for part in parts]), changes, path)
+        changes = events([part.changes for part in parts])
+        path = changes if all(part.path is part.changes for part in parts) else events([part.path for part in parts])
+        states, of_liability, from_noise, undone = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("states", "of_liability", "from_noise", "undone")
+        )
+        return cls(parts[0].tree, parts[0].skeleton, states, changes, path, of_liability, from_noise, undone)
 
     def counts(self) -> Floats:
         """`[maps, from, to]`"""

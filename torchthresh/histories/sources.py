@@ -21,10 +21,6 @@ class Source(ABC):
     def maps(self, count: int) -> list[Maps]: ...
 
     @property
-    def of_liability(self) -> bool:
-        return False
-
-    @property
     def reference(self) -> Tree | None:
         """The tree whose nodes the results are for, if the maps are on several."""
         return None
@@ -47,7 +43,7 @@ class Source(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Pooled(Source):
-    """A source for each of several trees."""
+    """Sources that share the maps by their weights. Their models and trees may differ, but not their tips."""
 
     sources: Sequence[Source]
     weights: Floats
@@ -55,11 +51,12 @@ class Pooled(Source):
 
     def maps(self, count: int) -> list[Maps]:
         shares = shares_of(count, self.weights, seeded())
-        return [part for index, share in shares for part in self.sources[index].maps(share)]
-
-    @property
-    def of_liability(self) -> bool:
-        return self.sources[0].of_liability
+        parts = [part for index, share in shares for part in self.sources[index].maps(share)]
+        if any(part.tree.tip_names != self.tree.tip_names for part in parts):
+            raise ValueError("Maps can be pooled only on trees that have the same tips, in the same order.")
+        if len({part.num_states for part in parts}) > 1:
+            raise ValueError("These models have different states, so their maps cannot be pooled.")
+        return parts
 
     @property
     def reference(self) -> Tree:

@@ -59,7 +59,8 @@ def plot_history(
     for color, label in zip(palette, labels, strict=True):
         handles.append(Line2D([], [], color=color, markersize=width, label=literal(f"change to {label}"), **style))
     canvas.finish(handles, shades.scale, title)
-    note_root(canvas.ax, None, f"{history.num_maps:,} maps; a dot's area is its chance", canvas.note)
+    doubt = None if history.countable else "the data cannot count the changes"
+    note_root(canvas.ax, None, f"{history.num_maps:,} maps; a dot's area is its chance", doubt, canvas.note)
     return canvas.ax
 
 
@@ -87,6 +88,8 @@ def plot_changes(
     ax.set_yticks(np.arange(len(shown)) - 0.3, [named[at] for at in shown])
     ax.set_ylim(len(shown) - 0.7, -0.9)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if not history.countable:
+        note_root(ax, None, f"the data cannot count these; they need at least {history.fewest_changes:,} in all")
     return tidied(ax, f"changes, with their mean and {100 * level:g}% interval", "")
 
 
