@@ -137,16 +137,14 @@ class PredictorSolver(Solver):
         return self._whole.log_likelihood()
 
     def posteriors(self, noisy: bool) -> Posteriors:
-        tree, species = self.plain.tree, np.arange(self.plain.tree.num_nodes)
+        tree = self.plain.tree
         variance = self.centre.new_zeros(tree.num_nodes) if self.predictor is None else self.predictor.variance
+        nodes = np.arange(tree.num_nodes)
         if self.noise is not None:
             variance = variance + pad(self.noise.variance[..., tree.num_tips :], (tree.num_tips, 0))
-            species = self.noise.species
-        places = tree.num_tips + species
-        if noisy:
-            places[: tree.num_tips] = np.arange(tree.num_tips)
-        probed = _on(self._whole, _Probed(self._whole.evolution, variance))
-        return probed.posteriors(noisy=True)._replace(places=places)
+            nodes = self.noise.species
+        found = _on(self._whole, _Probed(self._whole.evolution, variance)).posteriors(noisy)
+        return found._replace(places=nodes if found.places is None else found.places[nodes])
 
     def draws(self, count: int) -> Tensor:
         walks, errors, noise = self.terms(count)
@@ -190,31 +188,37 @@ class _WithNoisyTips(Evolution):
 
 
 class _Probed(Evolution):
-    """Its tips are one below each of the tree's, which takes the data; and then a probe below each node."""
+    """Its tips are the tree's, and then a probe below each inner node. So each has the index of the node it stands for.
+
+    A tip needs no probe, since its variance can go on its own branch.
+    """
 
     def __init__(self, plain: Evolution, variance: Tensor) -> None:
         self.__dict__.update(plain.__dict__)
-        tree = plain.tree
-        below = np.append(np.arange(tree.num_tips), np.arange(tree.num_nodes))
-        parents = np.concatenate([below, tree.parents[:-1]]) + len(below)
-        names = [*tree.tip_names, *(f"\0node {node}" for node in range(tree.num_nodes))]
-        self.tree = Tree(np.append(parents, -1), np.append(np.zeros(len(below)), tree.branch_lengths), names)
-        self.branch_lengths = pad(plain.branch_lengths, (len(below), 0))
+        tree, inner = plain.tree, np.arange(plain.tree.num_tips, plain.tree.num_nodes)
+        parents = np.insert(tree.parents[:-1], tree.num_tips, inner) + len(inner)
+        lengths = np.insert(tree.branch_lengths, tree.num_tips, np.zeros(len(inner)))
+        self.tree = Tree(np.append(parents, -1), lengths, [*tree.tip_names, *(f"\0node {node}" for node in inner)])
+        self._plain, self._added = plain, pad(variance, (0, len(inner)))
+        self._sources = torch.from_numpy(np.append(np.arange(tree.num_nodes), inner)).to(variance.device)
+        self.branch_lengths = self._with_probes(plain.branch_lengths)
         self.offset, self.tip_variance = (
-            pad(part.expand(*part.shape[:-1], tree.num_tips), (0, tree.num_nodes))
+            pad(part.expand(*part.shape[:-1], tree.num_tips), (0, len(inner)))
             for part in (plain.offset, plain.tip_variance)
         )
-        self._plain = plain
-        self._sources = torch.from_numpy(np.append(below, np.arange(tree.num_nodes))).to(variance.device)
-        self._added = pad(variance[..., self._sources[: len(below)]], (0, tree.num_nodes))
 
     def drift(self) -> Drift:
         mean, variance, log_scale = self._plain.drift()
         return Drift(
             mean if mean.shape[-1] == 1 else mean[..., self._sources],
-            pad(variance, (self.tree.num_tips, 0)) + self._added,
+            self._with_probes(variance) + self._added,
             None if log_scale is None else log_scale[..., self._sources],
         )
+
+    def _with_probes(self, values: Tensor) -> Tensor:
+        """From a value for each of the plain tree's branches. A probe's is 0."""
+        tips = self._plain.tree.num_tips
+        return torch.cat([values[..., :tips], pad(values[..., tips:], (values.shape[-1] - tips, 0))], dim=-1)
 
 
 def _padded(bounds: Bounds, added: int) -> Bounds:
