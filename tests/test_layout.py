@@ -51,6 +51,7 @@ def test_no_file_uses_a_private_name_of_another():
     for file, tree in trees.items():
         used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
         used |= {node.name for node in ast.walk(tree) if isinstance(node, ast.alias)}
+        used |= {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}  # As getattr takes them.
         assert not (used & ours) - defined[file], file
 
 

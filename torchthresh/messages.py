@@ -1,6 +1,7 @@
 """The package's warnings, and the phrases its messages share."""
 
 import difflib
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -51,6 +52,14 @@ def pass_on(notes: Iterable[Warning]) -> None:
     """Give warnings that were `collected`."""
     for note in notes:
         warn(Message(note), type(note))
+
+
+def alike(notes: Iterable[Warning]) -> list[list[Warning]]:
+    """In groups whose texts differ only in their numbers."""
+    groups: dict[str, list[Warning]] = {}
+    for note in notes:
+        groups.setdefault(re.sub(r"-?\d[\d.,]*(e[+-]?\d+)?", "0", str(note)), []).append(note)
+    return list(groups.values())
 
 
 def warn_again(stored: Iterable[Sequence[str]]) -> None:

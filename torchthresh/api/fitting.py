@@ -160,11 +160,7 @@ def compare_many(
     models: Models, tree: Any, y: Any, options: Options, run: RunOptions, wording: Wording = in_python
 ) -> "pd.DataFrame":
     check_root(options.root)
-
-    def taken_by(model: NamedModel) -> dict[str, Any]:
-        return {name: value for name, value in options.given().items() if name in model.options}
-
-    rows = run_batch(tree, y, models, taken_by, run, options.covariates)
+    rows = run_batch(tree, y, models, lambda model: options.taken_by(model).given(), run, options.covariates)
     if isinstance(models, list):
         _warn_of_densities(models)
     fitted = [model_named(name) for name in {row["model"] for row in rows}]

@@ -9,6 +9,7 @@ import numpy as np
 from torchthresh.api.fitting import warn_not_fitted, warn_of_fitzjohn
 from torchthresh.api.single import fit_spec
 from torchthresh.distributions.markov import check_root
+from torchthresh.inference.diagnose import ALL
 from torchthresh.inference.origins import warn_of_few_changes
 from torchthresh.models.data import Data
 from torchthresh.models.pairs.building import discrete_pair, discrete_traits, mixed_pair
@@ -106,7 +107,7 @@ def compare_beside(
 def _fit_to_rank(model: PairModel, traits: list[Data], root: str | None) -> Fit:
     """Most fits of many rates have one at 0, which does not matter to a table with no standard errors."""
     spec = discrete_pair(model, traits, root if model.takes_root else None)
-    return fit_spec(spec, errors_unwanted=spec.parameters.names if model.takes_root else ())
+    return fit_spec(spec, errors_unwanted=ALL if model.takes_root else ())
 
 
 def _check_root(root: object) -> None:

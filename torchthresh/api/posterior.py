@@ -27,7 +27,7 @@ from torchthresh.tree import Tree
 Priors = Mapping[str, Distribution | str]
 _Posterior = TypeVar("_Posterior", bound=Posterior)
 
-_FEWEST_FOR_A_TREE = 100
+_USUAL_SAMPLES, _FEWEST_FOR_A_TREE = 1000, 100
 
 
 def posterior(
@@ -37,7 +37,7 @@ def posterior(
     covariates: Any = None,
     *,
     priors: Priors | None = None,
-    num_samples: int = 1000,
+    num_samples: int = _USUAL_SAMPLES,
     seed: int | None = None,
     root: str | Value | None = None,
     residual: bool = False,
@@ -68,13 +68,19 @@ def posterior(
         warmup, num_chains: For NUTS.
         progress: Whether to show a progress bar on a terminal.
     """
-    check_count("num_samples", num_samples, 50)
-    check_count("num_chains", num_chains, 1)
     sampler, method = (method, None) if isinstance(method, str) else ("importance", method)
-    plan = Plan(sampler, max(25, math.ceil(num_samples / num_chains)), warmup, num_chains)
+    plan = plan_for(num_samples, num_chains)._replace(method=sampler, warmup=warmup)
     options = Options(covariates, root, residual or False, tip_variance, method, rates)
     with seeded_by(seed), progress_bar("Sampling", 1, progress) as tick:
         return posterior_of(model_named(model), tree, y, options, plan, tick, priors)
+
+
+def plan_for(num_samples: int | None, num_chains: int = 2) -> Plan:
+    """`num_samples` are those of all the chains."""
+    num_samples = _USUAL_SAMPLES if num_samples is None else num_samples
+    check_count("num_samples", num_samples, 50)
+    check_count("num_chains", num_chains, 1)
+    return Plan(num_samples=max(25, math.ceil(num_samples / num_chains)), num_chains=num_chains)
 
 
 def posterior_of(

@@ -7,8 +7,8 @@ from typing import Any
 
 from torchthresh.api.columns import Column, Models
 from torchthresh.api.fitting import models_named, warn_not_fitted, warn_of_fitzjohn
-from torchthresh.api.posterior import posterior_of, seeded_by
-from torchthresh.arguments import Value, check_count
+from torchthresh.api.posterior import plan_for, posterior_of, seeded_by
+from torchthresh.arguments import Value
 from torchthresh.inference.sampling.sample import Plan
 from torchthresh.messages import collected, listed, pass_on
 from torchthresh.models.covariates.coding import prepare
@@ -36,7 +36,7 @@ def reconstruct(
     residual: bool = False,
     tip_variance: Any = None,
     rates: Value | None = None,
-    num_samples: int = 512,
+    num_samples: int = 1000,
     progress: bool = True,
 ) -> Reconstruction:
     """The ancestors, averaged over several models and over each one's parameters.
@@ -58,23 +58,24 @@ def reconstruct(
         num_samples: The draws of each model's parameters.
         seed, progress: As for `posterior`.
     """
-    check_count("num_samples", num_samples, 50)
     column = Column.of(as_trait(check_sample(tree)[0], y))._replace(ordered=ordered)
     options = Options(covariates, root, residual or False, tip_variance, None, rates)
     with seeded_by(seed), progress_bar("Sampling", 1, progress) as tick:
-        return reconstruct_column(models_named(models, rates is not None), tree, column, options, num_samples, tick)
+        return reconstruct_column(
+            models_named(models, rates is not None), tree, column, options, plan_for(num_samples), tick
+        )
 
 
 def reconstruct_column(
-    models: Models, tree: Tree | Sequence[Tree], column: Column, options: Options, num_samples: int, tick: Tick
+    models: Models, tree: Tree | Sequence[Tree], column: Column, options: Options, plan: Plan, tick: Tick
 ) -> Reconstruction:
-    chosen, trees = _chosen(models, column, options), check_sample(tree)
+    chosen, trees = models_for(models, column, options), check_sample(tree)
     y = prepare(trees[0], column.y, options.covariates, chosen[0].response).y
     warn_of_fitzjohn(options.root, ["root" in model.options for model in chosen])
-    plan, posteriors, errors = Plan(num_samples=math.ceil(num_samples / 2)), {}, {}
+    posteriors, errors = {}, {}
     with collected() as notes:
         for model in chosen:
-            taken = Options(**{name: value for name, value in options.given().items() if name in model.options})
+            taken = options.taken_by(model)
             try:
                 posteriors[model.name] = posterior_of(
                     model, tree, y, taken, plan, lambda done: tick(done / len(chosen)), states=column.state_names
@@ -89,7 +90,7 @@ def reconstruct_column(
     return _averaged(posteriors, column.state_names)
 
 
-def _chosen(models: Models, column: Column, options: Options) -> list[NamedModel]:
+def models_for(models: Models, column: Column, options: Options) -> list[NamedModel]:
     if not models:
         chosen = models_to_average(column.kind) + ([] if options.rates is None else [MODELS["mk-custom"]])
     elif isinstance(models, str):

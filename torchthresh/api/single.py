@@ -1,6 +1,6 @@
 """One fit: from a spec to a `Fit`."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Container, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -24,14 +24,14 @@ def fit_one(
     y: Any,
     options: Options,
     states: Sequence[str] | None = None,
-    errors_unwanted: Collection[str] = (),
+    errors_unwanted: Container[str] = (),
 ) -> Fit:
     """`states` are the names that messages, and the fit, give the states."""
     with naming_states(states):
         return fit_spec(build_spec(model, tree, y, options), states, errors_unwanted)
 
 
-def fit_spec(spec: ModelSpec, states: Sequence[str] | None = None, errors_unwanted: Collection[str] = ()) -> Fit:
+def fit_spec(spec: ModelSpec, states: Sequence[str] | None = None, errors_unwanted: Container[str] = ()) -> Fit:
     """The fit keeps its warnings, so that a saved one can give them again."""
     with progress_if_slow(f"Fitting {spec.name}"):
         optimum = maximise(spec)

@@ -35,18 +35,23 @@ Predict = Annotated[
     list[str] | None,
     Option(metavar="NAME=A,B", help="Predict the trait at these values of a covariate. May be repeated."),
 ]
+Samples = Annotated[int | None, Option(min=50, metavar="N", help="Draws from the posterior; 1000 by default.")]
 Effects = Annotated[Path | None, file_option("Draw each covariate's effect, as .png, .svg or .pdf.")]
 
 
 @dataclass(kw_only=True)
 class Fit(Batch):
-    """Fit a model by maximum likelihood."""
+    """Fit a model by maximum likelihood, or sample its posterior."""
 
     model: Model = "threshold"
     covariates: Covariates = None
     residual: Residual = False
+    bayes: Annotated[bool, Option("--bayes", help="Sample the posterior, and give the model's evidence.")] = False
+    samples: Samples = None
     intervals: Annotated[bool, Option("--intervals", help="Add 95% profile-likelihood intervals.")] = False
-    figure: Annotated[Path | None, file_option("Save the likelihood profiles as .png, .svg or .pdf.")] = None
+    figure: Annotated[
+        Path | None, file_option("Save the likelihood profiles, or the posteriors, as .png, .svg or .pdf.")
+    ] = None
     check: Annotated[bool, Option("--check", help="Set the data against traits simulated from the fit.")] = False
     check_figure: Annotated[Path | None, file_option("The figure of --check. By default TRAIT_check.png.")] = None
     simulations: Annotated[int | None, Option(min=19, metavar="N", help="Traits for --check; 1000 by default.")] = None
@@ -69,10 +74,28 @@ class Compare(Batch):
 
 
 @dataclass(kw_only=True)
-class Ancestral(Drawing, Modelled, Several):
-    """Fit a model, then write and draw the ancestral states."""
+class Reconstructing(Drawing, Modelled, Several):
+    """A command that finds a trait's ancestors."""
 
     model: Model = "threshold"
+    models: Annotated[
+        list[str] | None,
+        Option(
+            "--models", metavar="A,B", help="Average over these models, by their evidence. Or give default, or all."
+        ),
+    ] = None
+    covariates: Covariates = None
+    residual: Residual = False
+    at_estimates: Annotated[
+        bool, Option("--at-estimates", help="Take the parameters as known, instead of averaging over them.")
+    ] = False
+    samples: Samples = None
+
+
+@dataclass(kw_only=True)
+class Ancestral(Reconstructing):
+    """Find the ancestral states, averaged over the model's parameters; then write and draw them."""
+
     fixed_root: Annotated[
         bool,
         Option(
@@ -98,13 +121,12 @@ class Ancestral(Drawing, Modelled, Several):
 
 
 @dataclass(kw_only=True)
-class History(Drawing, Modelled, Several):
+class History(Reconstructing):
     """Count, place and date the changes of a trait."""
 
-    model: Model = "threshold"
     maps: Annotated[int, Option(min=1, max=1_000_000, metavar="N", help="The number of stochastic maps.")] = 1000
     bayes: Annotated[
-        bool, Option("--bayes", help="Average over the parameters' posterior, for threshold or a Markov model.")
+        bool, Option("--bayes", help="Use the root's normal prior too, where the root is the only parameter.")
     ] = False
     hidden: Annotated[bool, Option("--hidden", help="Map a Markov model's hidden states too.")] = False
     output: Annotated[

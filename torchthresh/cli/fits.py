@@ -1,7 +1,7 @@
 """What the commands that fit share: one fit with its account on the screen, or many with their table."""
 
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
@@ -42,7 +42,7 @@ def show_trait(arguments: Analysis, name: str, column: Column) -> None:
 
 
 def fit_column(
-    model: NamedModel, tree: Tree, column: Column, options: Options, errors_unwanted: Collection[str] = ()
+    model: NamedModel, tree: Tree, column: Column, options: Options, errors_unwanted: Container[str] = ()
 ) -> Fit:
     return fit_one(model, tree, column.y, options._replace(**column.options), column.states, errors_unwanted)
 

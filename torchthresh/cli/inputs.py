@@ -47,6 +47,11 @@ class Inputs:
             nodes = [self.tips(tips) for tips, _ in self._known]
             return [with_tips_below(tree, list(nodes)) for tree in self._trees]
 
+    @property
+    def tree_or_trees(self) -> Tree | list[Tree]:
+        """As `posterior` takes them."""
+        return self.trees if len(self.trees) > 1 else self.trees[0]
+
     def tips(self, text: str) -> list[str]:
         """From names with commas, matched as a table's are."""
         return tips_named(self._arguments, self._trees[0], [text])

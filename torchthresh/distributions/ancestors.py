@@ -222,15 +222,15 @@ class AncestralStates(AncestralValues, Mapped):
     def __init__(self, given: Conditioned, context: Context, solver: Solver | None = None) -> None:
         super().__init__(given, context, solver)
         assert given.states is not None
-        self._thresholds, offset, self._certain = given.states
+        self.thresholds, offset, self._certain = given.states
         self._offset = offset if solver is None else offset.new_zeros(1)
 
     @cached_property
     def map_source(self) -> LiabilitySource:  # type: ignore[override]
-        data, num_states = self._data.detach(), self._thresholds.shape[-1] + 1
+        data, num_states = self._data.detach(), self.thresholds.shape[-1] + 1
         weights = data.nan_to_num(1.0) if self._weighted else weights_of(data, num_states)
         batch = broadcast({"y": weights.shape[:-2], "the parameters": self._model.unexpanded_shape})
-        return LiabilitySource(self._solver, self._thresholds, self._offset, weights, batch)
+        return LiabilitySource(self._solver, self.thresholds, self._offset, weights, batch)
 
     @cached_property
     @_as_when_called
@@ -242,7 +242,7 @@ class AncestralStates(AncestralValues, Mapped):
         """
         num_tips, inner = self._tree.num_tips, (0, self._tree.num_nodes - self._tree.num_tips)
         centre = self._centre + pad(self._offset.expand(*self._offset.shape[:-1], num_tips), inner)
-        cuts = (self._thresholds[..., None, :] - centre[..., None]) * self._stretch[..., None]
+        cuts = (self.thresholds[..., None, :] - centre[..., None]) * self._stretch[..., None]
         posteriors = self._solver.posteriors(noisy=True) if self._solver.has_noise else self._posteriors
         nodes = np.arange(self._tree.num_nodes)
         if are_plain(cuts) and not self._certain.isnan().any():  # No tip needs an answer, but for its being NaN.

@@ -1,7 +1,6 @@
 """Ancestors averaged over draws of a model's parameters, a few draws at a time so that memory stays bounded."""
 
 import math
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -13,13 +12,13 @@ from torch import Tensor
 from torchthresh.histories.sources import Source, pooled
 from torchthresh.inference.sampling.thinning import stratified
 from torchthresh.io.nodes import Context
-from torchthresh.messages import collected, pass_on
+from torchthresh.messages import alike, collected, pass_on
 from torchthresh.models.parameters import Values
 from torchthresh.models.pyro_model import PyroModel
 from torchthresh.models.spec import ModelSpec
 from torchthresh.progress import progress_if_slow, step_done
 
-_NODES_AT_ONCE = 2**16
+_NODES_AT_ONCE, _FEWEST_FOR_ONE = 2**16, 24
 # An error of this size is far below that from the number of draws.
 _TOLERANCE = 1e-4
 _FIELDS = "mean", "variance", "state_probs", "hidden_probs"
@@ -53,8 +52,7 @@ def _averaging() -> Iterator[None]:
     """With progress if it is slow. Of warnings that differ only in their numbers, the first is given."""
     with torch.no_grad(), progress_if_slow("Averaging ancestors"), collected() as notes:
         yield
-    kinds = {re.sub(r"[\d.,e+-]+", "", str(note)): note for note in reversed(notes)}
-    pass_on(reversed(kinds.values()))
+    pass_on(first for first, *_ in alike(notes))
 
 
 def parts_of(model: PyroModel, samples: Values, count: int, weight: float = 1.0) -> list[Part]:
@@ -63,7 +61,8 @@ def parts_of(model: PyroModel, samples: Values, count: int, weight: float = 1.0)
     _, integrated = model.with_root_integrated(values)
     varying = [each for name, each in integrated.items() if each is values[name]]
     points = np.array([each.cpu().numpy() for each in varying]).reshape(len(varying), -1 if varying else 1).T
-    count = min(count, len(points))
+    # Evenly spread draws of one parameter do as well as many more of several.
+    count = min(count if len(varying) > 1 else max(count // 3, min(count, _FEWEST_FOR_ONE)), len(points))
     rows = torch.from_numpy(stratified(points, np.ones(len(points)), count, np.random.default_rng(0)))
     parts = []
     for some in rows.split(max(1, _NODES_AT_ONCE // model.spec.data.tree.num_nodes)):

@@ -1,7 +1,7 @@
 """From an optimum to estimates: coordinates turned into parameters, the value checked, and whatever is amiss said."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,15 @@ _LEVEL = 1e-3
 # Coordinates are of order 1, so a larger standard error says that the data hardly bound one.
 _VAGUE = 2.0
 _MOST_NAMED = 5
+
+
+class _Everything(Container[str]):
+    def __contains__(self, name: object) -> bool:
+        return True
+
+
+ALL = _Everything()
+"""As `errors_unwanted`: every parameter."""
 
 
 class Estimate(NamedTuple):
@@ -54,7 +63,7 @@ class Estimate(NamedTuple):
         return curvature
 
 
-def estimate_from(optimum: Optimum, errors_unwanted: Collection[str] = ()) -> Estimate:
+def estimate_from(optimum: Optimum, errors_unwanted: Container[str] = ()) -> Estimate:
     """Gives a warning for each doubt.
 
     Args:
@@ -128,7 +137,7 @@ def _stays_level(spec: ModelSpec, peak: Peak, at: int, direction: float) -> bool
     return True
 
 
-def _warn_of_missing_errors(estimate: Estimate, values: Values, unwanted: Collection[str]) -> None:
+def _warn_of_missing_errors(estimate: Estimate, values: Values, unwanted: Container[str]) -> None:
     spec, unexplained = estimate.spec, []
     for name in estimate.on_bound:
         if (explain := spec.parameters[name].on_bound) is not None:

@@ -25,6 +25,9 @@ class Options(NamedTuple):
     def given(self) -> dict[str, Any]:
         return {name: value for name, value in self._asdict().items() if value is not None and value is not False}
 
+    def taken_by(self, model: "NamedModel") -> "Options":
+        return Options(**{name: value for name, value in self.given().items() if name in model.options})
+
 
 class ProcessSpec:
     """How a trait moves along a branch."""

@@ -95,6 +95,11 @@ class ModelSpec(ABC):
     def parameters(self) -> ParameterSpace:
         return ParameterSpace(self.list_parameters(), self.fixed, self.data.y.device)
 
+    @property
+    def has_only_roots(self) -> bool:
+        """Whether integrating the root out leaves no parameter to average over."""
+        return all(name.partition("[")[0] == "root_mean" for name in self.parameters.names)
+
     def log_likelihood(self, values: Values, validate: bool = False) -> Tensor:
         """`[...]` For a batch of values. With no validation it never raises, and may be NaN or minus infinity."""
         return self.data.score(self.distribution(values, validate))

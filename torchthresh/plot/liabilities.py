@@ -98,9 +98,7 @@ def plot_densities(
         states, colors: As for `plot_tree`.
     """
     if not hasattr(posterior, "density"):
-        raise ValueError(
-            "posterior has no densities. They need a liability or a continuous trait, at fixed parameters."
-        )
+        raise ValueError("posterior has no densities. They need a liability or a continuous trait, on one tree.")
     labelled = dict(nodes) if isinstance(nodes, Mapping) else {f"node {node}": node for node in nodes}
     cuts = _thresholds(posterior, thresholds if len(thresholds) else None)
     names, palette = _states(cuts, states, colors)
@@ -125,7 +123,7 @@ def plot_densities(
 def _thresholds(posterior: Any, given: Sequence[float] | None) -> list[float]:
     if given is not None:
         return [float(each) for each in given]
-    if (own := getattr(posterior, "_thresholds", None)) is not None:
+    if (own := getattr(posterior, "thresholds", None)) is not None:
         return own.flatten().tolist()
     if (probs := getattr(posterior, "state_probs", None)) is not None and probs.shape[-1] > 2:
         raise ValueError("thresholds must be given, since this posterior is an average over several sets of them.")

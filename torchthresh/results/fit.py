@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,10 +16,11 @@ from torchthresh.inference.hypotheses import BoundaryTest, RatioTest, boundary_t
 from torchthresh.inference.optimise.starts import Agreement
 from torchthresh.inference.predictions import predict_with_intervals
 from torchthresh.inference.profile import interval, profile
+from torchthresh.inference.sureness import overconfidence
 from torchthresh.io.ancestors import state_names
 from torchthresh.io.output import write_atomically
 from torchthresh.io.text import PathLike
-from torchthresh.messages import counted
+from torchthresh.messages import FitWarning, counted, warn
 from torchthresh.models.spec import Ancestors, Distribution, ModelSpec
 from torchthresh.remedies import Message
 from torchthresh.results.predictions import Predicting
@@ -160,6 +162,9 @@ class Fit(Predicting, Shown):
     def ancestral(self, root: str = "fitted") -> Ancestors:
         """The posterior at every node, at the estimates. With covariates, it includes their linear predictor.
 
+        It warns if taking the other parameters as known makes some nodes look far too sure. `posterior` and
+        `reconstruct` average over them.
+
         Args:
             root: "fitted" takes `root_mean` as known, as Hiscott et al. do, so the root's state is certain.
                 "integrated" averages over it, under a flat prior, and is the one to report. The result's
@@ -168,6 +173,8 @@ class Fit(Predicting, Shown):
         """
         if not isinstance(root, str) or root not in ("fitted", "integrated"):
             raise ValueError(f"root must be 'fitted' or 'integrated', not {root!r}.")
+        if (root == "integrated" or not self.spec.process.has_root_mean) and self._overconfidence is not None:
+            warn(self._overconfidence, FitWarning)
         return self.spec.ancestors(self.mle.values(), root, self.states)
 
     def check(self, num_simulations: int = 1000, *, states: Sequence[str] | None = None) -> "pd.DataFrame":
@@ -241,6 +248,10 @@ class Fit(Predicting, Shown):
             name: "; ".join(filter(None, [labels.get(name), "on a bound" if name in self.on_bound else None]))
             for name in self.estimates()
         }
+
+    @cached_property
+    def _overconfidence(self) -> Message | None:
+        return overconfidence(self.mle)
 
     def predict_rows(self, rows: Floats, level: float) -> tuple[Floats, ...]:
         return predict_with_intervals(self.mle, rows, level)

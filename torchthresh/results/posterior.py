@@ -175,6 +175,10 @@ class Posterior(Predicting, Shown):
         return tuple(np.concatenate(found, axis=1))
 
     def blocks(self) -> list[Block]:
+        return [*self.account(), *(f"Warning: {doubt}" for doubt in self.doubts)]
+
+    def account(self) -> list[Block]:
+        """What is printed, but for the doubts."""
         how = f"NUTS, with {counted(self.divergences, 'divergence')}"
         if self.method != "nuts":
             how = f"importance sampling, with Pareto k {self.pareto_k:.2f}"
@@ -189,7 +193,7 @@ class Posterior(Predicting, Shown):
             blocks.append("In a prior, sd is the standard deviation of the liability at the highest tip.")
         if math.isfinite(self.log_evidence):
             blocks.append(f"Model {self.spec.name} has a log evidence of {self.log_evidence:.2f}.")
-        return blocks + [f"Warning: {doubt}" for doubt in self.doubts]
+        return blocks
 
     def _table(self, names: list[str], level: float) -> "pd.DataFrame":
         import pandas as pd

@@ -4,30 +4,27 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from torchthresh.api.columns import Models
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Ancestral
-from torchthresh.cli.commands.reconstruction import Reconstruction, reconstruct
-from torchthresh.cli.display import show, show_frame
+from torchthresh.cli.commands.reconstruction import Reconstruction, models_wanted, reconstruct
+from torchthresh.cli.display import show, show_frame, show_text
 from torchthresh.cli.each import EachTrait, usual_output
 from torchthresh.cli.inputs import Inputs
 from torchthresh.io.ancestors import ancestral_table, to_nexus
 from torchthresh.models.named import NamedModel
-from torchthresh.models.table import model_named
 from torchthresh.progress import progress_bar
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_ROOTS = {
-    "integrated": "The root is integrated out, under a flat prior. The other parameters are at their estimates.",
-    "fitted": "The root is fixed at its estimate, so it and the nodes near it look more certain than they are.",
-}
-
 
 def run(arguments: Ancestral) -> None:
-    inputs = Inputs(arguments, arguments.trait)
-    model = model_named(arguments.model)
-    _check_options(arguments, model)
+    inputs, models = Inputs(arguments, arguments.trait, arguments.covariates), models_wanted(arguments)
+    figures.check_choice("--color", arguments.color, "classes", "probability", "mean", "along", "hidden", "none")
+    figures.check_choice("--nodes", arguments.nodes, "pies", "bars")
+    for model in models if isinstance(models, list) else ():
+        _check_options(arguments, model)
     if not arguments.json:  # With --json, nothing is written unless it is asked for.
         output = usual_output(arguments, inputs, "_ancestral.csv")
         arguments = replace(arguments, output=output, figure=arguments.figure or output.with_suffix(".png"))
@@ -39,7 +36,7 @@ def run(arguments: Ancestral) -> None:
     for tips in clades.values():
         inputs.trees[0].mrca(tips)
     style = figures.tree_style(arguments, inputs)
-    each.run(partial(_one_trait, arguments, inputs, model, each, clades, style), "nodes")
+    each.run(partial(_one_trait, arguments, inputs, models, each, clades, style), "nodes")
     if arguments.figure:
         figures.say_if_unnamed(arguments, inputs.trees[0].num_tips)
 
@@ -47,14 +44,13 @@ def run(arguments: Ancestral) -> None:
 def _one_trait(
     arguments: Ancestral,
     inputs: Inputs,
-    model: NamedModel,
+    models: Models,
     each: EachTrait,
     clades: dict[str, list[str]],
     style: dict[str, Any],
     name: str,
 ) -> "tuple[dict[str, Any], pd.DataFrame]":
-    asked = "fitted" if arguments.fixed_root else "integrated"
-    found = reconstruct(arguments, inputs, name, model, lambda fit: fit.ancestral(asked))
+    found = reconstruct(arguments, inputs, name, models, partial(_check_options, arguments))
     with progress_bar("Ancestral states", None):
         table = ancestral_table(found.tree, found.posterior, found.column.states)
     nodes = {"root": found.tree.num_nodes - 1} | {clade: found.tree.mrca(tips) for clade, tips in clades.items()}
@@ -62,8 +58,7 @@ def _one_trait(
     if not arguments.json:
         show()
         _show_ancestors(table, nodes)
-        if root is not None:
-            show(_ROOTS[root])
+        show_text(found.treatment)
         show()
     if path := each.file("nexus", name):
         each.outputs.save_text(path, to_nexus(found.tree, table))
@@ -95,8 +90,6 @@ def _draw(
 
 
 def _check_options(arguments: Ancestral, model: NamedModel) -> None:
-    figures.check_choice("--color", arguments.color, "classes", "probability", "mean", "along", "hidden", "none")
-    figures.check_choice("--nodes", arguments.nodes, "pies", "bars")
     process = model.process
     if not process.has_node_values and (arguments.densities or arguments.liability or arguments.color == "mean"):
         lack = "no single liability" if process.has_root_mean else "no liability"

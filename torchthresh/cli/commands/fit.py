@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torchthresh.api.fitting import fit_many
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Fit
+from torchthresh.cli.commands import bayes
 from torchthresh.cli.commands.effects import draw_effects, predictions, wanted_values
 from torchthresh.cli.display import show, show_fit, show_frame, show_text
 from torchthresh.cli.fits import fit_all, fit_trait, wants_many
@@ -27,6 +28,10 @@ def run(arguments: Fit) -> None:
     inputs = Inputs(arguments, arguments.trait, arguments.covariates)
     model = model_named(arguments.model)
     options = Options(inputs.covariates(), arguments.root, arguments.residual)
+    if arguments.bayes:
+        return bayes.run(arguments, inputs, model, options)
+    if arguments.samples:
+        raise ValueError("--samples is for --bayes.")
     checking = arguments.check or arguments.check_figure is not None
     if arguments.simulations and not checking:
         raise ValueError("--simulations is for --check.")

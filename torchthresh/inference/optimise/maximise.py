@@ -13,7 +13,7 @@ from torchthresh.inference.optimise.expensive import expensive_peak
 from torchthresh.inference.optimise.local import Peak, climb, highest, polish
 from torchthresh.inference.optimise.objective import Objective
 from torchthresh.inference.optimise.shapes import peak_over_shapes
-from torchthresh.inference.optimise.starts import Agreement, peaks_around, peaks_on_a_grid
+from torchthresh.inference.optimise.starts import Agreement, peaks_along_the_ridge, peaks_around, peaks_on_a_grid
 from torchthresh.messages import collected
 from torchthresh.models.spec import ModelSpec, Submodel
 
@@ -94,7 +94,8 @@ def _over_many_peaks(spec: ModelSpec, simpler: list[Floats]) -> tuple[Peak, tupl
     if len(spec.parameters) > 2:
         starts, agreement = peaks_around(objective, [*starts, np.zeros(len(spec.parameters))], spec.name)
         agreements.append(agreement)
-    peak = second_look(objective, polish(objective, *highest([climb(objective, start) for start in starts])))
+    peak = polish(objective, *highest([climb(objective, start) for start in starts]))
+    peak = second_look(objective, peak, peaks_along_the_ridge(objective, peak.point, peak.value))
     if not np.array_equal(relabelled := spec.canonical(peak.point), peak.point):
         peak = polish(objective, relabelled, peak.value)
     return peak, tuple(agreements)

@@ -13,7 +13,8 @@ from torchthresh.models.spec import ModelSpec
 
 # What a climb may leave to gain: at each shape of a profile, from each of several starts, and at the end.
 _PROFILE_GAIN, _START_GAIN, _LAST_GAIN = 0.1, 1e-3, 1e-8
-_DISTANCES = 0.04, 0.004
+# Where a sharp bound is probed; how far a peak may rise between probes; and a fall from which none does.
+_DISTANCES, _RISE, _HOPELESS = (0.04, 0.004, 4e-4, 4e-5), 0.5, 3.0
 
 
 def peak_over_shapes(spec: ModelSpec) -> Peak:
@@ -37,11 +38,14 @@ def peak_over_shapes(spec: ModelSpec) -> Peak:
 def _looked_at_again(spec: ModelSpec, objective: Objective, peak: Peak) -> Peak:
     """A peak at a sharp bound may hide a higher one, between it and the nearest start."""
     sharp = objective.sharp & (objective.bounds[:, 1] - peak.point < _DISTANCES[-1])
-    others = []
-    if sharp.any() and peak.value > -np.inf:
-        probes = [np.where(sharp, objective.bounds[:, 1] - distance, peak.point) for distance in _DISTANCES]
-        point, value = highest([(probe, objective.value(probe)) for probe in probes])
-        others = [point] if value > peak.value - _PROFILE_GAIN else []
+    others, nearer = [], peak.value
+    for distance in reversed(_DISTANCES if sharp.any() and peak.value > -np.inf else ()):
+        probe = np.where(sharp, objective.bounds[:, 1] - distance, peak.point)
+        if (value := objective.value(probe)) < peak.value - _HOPELESS:
+            break
+        if value > max(nearer, peak.value - _RISE):
+            others.append(probe)
+        nearer = value
     return second_look(objective, peak, others, spec.hints.noisy_gradient)
 
 

@@ -15,6 +15,8 @@ _MANY_RATES = 40
 _SAME = 0.02
 # The peaks are only starts for a closer search.
 _ROUGH = 1e-6
+# How far a peak may rise above the nearest point of a line that passes it.
+_RISE = 0.5
 
 
 class Agreement(NamedTuple):
@@ -37,6 +39,16 @@ def peaks_on_a_grid(objective: Objective) -> list[Floats]:
     return [grid[place] for place in grid_peaks(heights) if heights[place] > 1.15 * heights.max() - 5][:4]
 
 
+def peaks_along_the_ridge(objective: Objective, point: Floats, value: float) -> list[Floats]:
+    """Other peaks with all the rates multiplied alike. Tips on very short branches can make one at very high rates."""
+    low, high = objective.bounds.T
+    free = point > low
+    shifts = np.arange(-3 - point.max(), high.max() - point.max() + 0.5, 0.75)
+    line = [np.where(free, point + shift, point).clip(low, high) for shift in shifts]
+    heights = np.array([objective.value(each) for each in line]).clip(min=-1e300)
+    return [line[at] for (at,) in grid_peaks(heights) if heights[at] > value - _RISE and abs(shifts[at]) > 0.75][:2]
+
+
 def grid_peaks(heights: Floats) -> list[tuple[int, ...]]:
     """The places that are as high as their neighbours, highest first.
 
@@ -50,7 +62,7 @@ def grid_peaks(heights: Floats) -> list[tuple[int, ...]]:
 
 
 def peaks_around(objective: Objective, centres: list[Floats], model: str) -> tuple[list[Floats], Agreement]:
-    """Climb from each centre, and from random points around them until several agree. Gives the best two."""
+    """Climb from each centre, and from random points, most around them, until several agree. Gives the best two."""
     generator = np.random.default_rng(0)
     found = [climb(objective, centre, _ROUGH) for centre in centres]
     while True:
@@ -60,6 +72,10 @@ def peaks_around(objective: Objective, centres: list[Floats], model: str) -> tup
         if len(found) >= max(wanted, 2 * _AGREEING):
             break
         centre = centres[generator.integers(len(centres))].clip(-2, 5)
-        found.append(climb(objective, generator.normal(centre, generator.choice([1.0, 2.0, 3.0])), _ROUGH))
+        near, anywhere = (
+            generator.normal(centre, generator.choice([1.0, 2.0, 3.0])),
+            generator.uniform(-3, 7, len(centre)),
+        )
+        found.append(climb(objective, near if len(found) % 3 else anywhere, _ROUGH))
     found.sort(key=lambda each: -each[1])
     return [point for point, _ in found[:2]], Agreement(model, len(found), agreeing)

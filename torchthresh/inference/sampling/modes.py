@@ -1,5 +1,6 @@
 """The peaks of a posterior, each with its normal approximation."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from torchthresh.inference.optimise.local import climb
 from torchthresh.inference.optimise.objective import Objective, by_autograd
 from torchthresh.inference.sampling.density import PosteriorDensity
 from torchthresh.inference.sampling.proposal import Mixture
+from torchthresh.models.parameters import Values
 
 _PRIOR_DRAWS, _MOST_CLIMBS = 1024, 12
 # A coordinate is of order 1, so no standard deviation need be larger than this.
@@ -27,12 +29,16 @@ class Mode(NamedTuple):
     log_mass: float
 
 
-def find_modes(density: PosteriorDensity) -> Mixture | None:
-    """A component for each, the heaviest first. None if the density is 0 wherever the search began."""
+def find_modes(density: PosteriorDensity, near: Sequence[Values] = ()) -> Mixture | None:
+    """A component for each, the heaviest first. None if the density is 0 wherever the search began.
+
+    Args:
+        near: The only values to search from, if they are given.
+    """
     size = len(density.names)
     objective = Objective(by_autograd(density, density.device), np.tile([-np.inf, np.inf], (size, 1)))
     modes: list[Mode] = []
-    for start in _starts(density):
+    for start in [density.point_near(each).cpu().numpy() for each in near] or _starts(density):
         point, value = climb(objective, start, _LEAST_GAIN)
         is_known = any(np.linalg.norm(np.linalg.solve(mode.factor, point - mode.point)) < 1 for mode in modes)
         if np.isfinite(value) and not is_known:
