@@ -13,7 +13,7 @@ from oracles import FIVE, NAN, ancestry, close, covariance, markov_log_likelihoo
 from scipy import optimize, special, stats
 
 import torchthresh as tt
-from torchthresh.api.regression import over_rates
+
 from torchthresh.inference.statistics import Splits, parsimony
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*on a bound")
