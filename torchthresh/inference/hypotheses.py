@@ -7,6 +7,8 @@ import torch
 
 from torchthresh.compiled import Floats
 from torchthresh.inference.diagnose import Estimate
+from torchthresh.inference.higher import warn_if_higher
+from torchthresh.inference.intervals.reference import Reference
 from torchthresh.inference.optimise.concentrated import concentrated_peak
 from torchthresh.inference.optimise.local import climb, highest
 from torchthresh.inference.optimise.maximise import maximise, of_factors
@@ -14,7 +16,7 @@ from torchthresh.inference.optimise.objective import Objective
 from torchthresh.inference.profile import profile
 from torchthresh.messages import collected
 from torchthresh.models.parameters import NullValue, Parameter
-from torchthresh.models.spec import ModelSpec
+from torchthresh.models.spec import ModelSpec, Submodel
 from torchthresh.progress import progress_bar
 from torchthresh.remedies import Message, Option, Remedy
 
@@ -42,8 +44,6 @@ class BoundaryTest(NamedTuple):
 
 
 def ratio_tests(estimate: Estimate) -> list[RatioTest]:
-    from scipy.special import chdtrc
-
     tests = []
     for submodel in estimate.spec.submodels():
         if submodel.test is None:
@@ -53,10 +53,21 @@ def ratio_tests(estimate: Estimate) -> list[RatioTest]:
         else:
             df = len(estimate.point) - sum(len(factor.parameters) for factor in submodel.factors)
             known = estimate.submodels.get(submodel.name)
-            value = of_factors(submodel.factors)[0].value if known is None else known
+            value = known if known is not None and known <= estimate.log_likelihood else _refitted(estimate, submodel)
         statistic = max(0.0, 2 * (estimate.log_likelihood - value))
-        tests.append(RatioTest(submodel.test, statistic, df, float(chdtrc(df, statistic))))
+        reference = Reference.of(estimate.spec, submodel.held or estimate.spec.parameters.names)
+        tests.append(RatioTest(submodel.test, statistic, df, reference.p_value(statistic, df)))
     return tests
+
+
+def _refitted(estimate: Estimate, submodel: Submodel) -> float:
+    """The greatest log-likelihood of independent factors."""
+    peak = of_factors(submodel.factors)[0]
+    if submodel.starts is not None and peak.value > estimate.log_likelihood:
+        with collected():
+            start = max(submodel.starts(peak.point), key=Objective.of(estimate.spec).value)
+        warn_if_higher(estimate, estimate.spec, start, peak.value)
+    return peak.value
 
 
 def boundary_tests(estimate: Estimate, num_simulations: int) -> list[BoundaryTest]:
@@ -73,6 +84,7 @@ def boundary_tests(estimate: Estimate, num_simulations: int) -> list[BoundaryTes
                     p_value, method = _by_simulation(null, null_point, statistic, num_simulations), "simulation"
                 else:
                     p_value, method = _by_formula(spec, parameter, null_value, statistic)
+            warn_if_higher(estimate, null, null_point, value)
             tests.append(BoundaryTest(parameter.name, null_value.value, null_value.meaning, statistic, p_value, method))
     return tests
 

@@ -2,21 +2,29 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cache
 
 import numpy as np
 
 from torchthresh.compiled import Floats
 from torchthresh.inference.diagnose import Estimate
-from torchthresh.inference.optimise import expensive
+from torchthresh.inference.higher import is_of_higher, warn_if_higher
+from torchthresh.inference.intervals.reference import Reference
+from torchthresh.inference.intervals.shapes import doubtful_names
+from torchthresh.inference.optimise import expensive, quasi_newton
+from torchthresh.inference.optimise.concentrated import concentrated_peak
 from torchthresh.inference.optimise.local import climb
 from torchthresh.inference.optimise.objective import Objective
+from torchthresh.inference.optimise.quasi_newton import StepRule
 from torchthresh.messages import AccuracyWarning, FitWarning, collected, warn
 from torchthresh.models.pairs.liabilities import SAMPLER
 from torchthresh.models.parameters import TANH, Parameter
 from torchthresh.models.shortcuts import CLOSE
+from torchthresh.models.spec import ModelSpec
 from torchthresh.remedies import Message
 
 _MOST_STEPS, _MOST_RETREATS = 40, 4
+_GAIN, _FURTHEST_GUESS = 1e-8, 5.0
 
 
 def profile(estimate: Estimate, held: Mapping[str, float], only_near: float = math.inf) -> float:
@@ -30,23 +38,50 @@ def profile(estimate: Estimate, held: Mapping[str, float], only_near: float = ma
         return climb(objective, start) if tolerance is None else expensive.climb(spec, start, estimate.curvature())[:2]
 
     with collected() as notes:
-        point, value = climbed(estimate.point)
+        point, value = _solved(estimate, spec) or _stepped(estimate, spec, objective) or climbed(estimate.point)
         if value == -math.inf:
             point, value = climbed(spec.parameters.starts()[0])
     # The search's warnings are about places that it passed through. Those about where it ended must be heard.
     matters = value == -math.inf or estimate.log_likelihood - value <= only_near
     if matters and any(isinstance(note, AccuracyWarning) for note in notes):
         objective.value(point)
-    if value > estimate.log_likelihood + (1e-3 if tolerance is None else 5e-3):
-        warn(f"The likelihood is higher at {held} than at the fit, which is therefore not the optimum.", FitWarning)
+    warn_if_higher(estimate, spec, point, value)
     return value
+
+
+def _solved(estimate: Estimate, spec: ModelSpec) -> tuple[Floats, float] | None:
+    """By a closed form, with a search from every start of any shape. The best shape may be far from the fit's."""
+    likelihood, bounds = spec.concentrated(), spec.parameters.bounds
+    if likelihood is None or (peak := concentrated_peak(likelihood, bounds)) is None or math.isnan(peak.value):
+        return None
+    if count := likelihood.num_searched:
+        shape = estimate.point.clip(*bounds.T)[:count]
+        (near,) = likelihood.solve(shape[None])
+        if near.value > peak.value + _GAIN:
+            return climb(Objective.of(spec), np.append(shape, near.coordinates))
+    return peak.point, peak.value
+
+
+def _stepped(estimate: Estimate, spec: ModelSpec, objective: Objective) -> tuple[Floats, float] | None:
+    """By a few quasi-Newton steps, from where the fit's covariance puts the peak. Only a shape could make a second."""
+    if not (spec.hints.use_quasi_newton and estimate.converged) or spec.hints.expensive or doubtful_names(estimate):
+        return None
+    if not np.isfinite(covariance := estimate.covariance).all():
+        return None
+    names, best = spec.parameters.names, np.array([float(each) for each in estimate.values().values()])
+    held = [names.index(name) for name in spec.fixed]
+    moves = np.linalg.solve(covariance[np.ix_(held, held)], list(spec.fixed.values()) - best[held])
+    start = spec.parameters.point_of(dict(zip(names, best + covariance[:, held] @ moves, strict=True)))
+    # Far from the fit, the covariance is no guide. It may even put thresholds out of order.
+    if not np.abs(np.delete(start - estimate.point, held)).max(initial=0.0) < _FURTHEST_GUESS:
+        return None
+    found = quasi_newton.climb(objective, start, estimate._replace(spec=spec).curvature(), StepRule(_GAIN, 1.5))
+    return (found.point, found.value) if found.converged else None
 
 
 def interval(estimate: Estimate, name: str, level: float) -> tuple[float, float]:
     """An end is the parameter's own limit if the data do not rule that out."""
-    from scipy.special import ndtri
-
-    parameter, z = estimate.spec.parameters[name], float(ndtri((1 + level) / 2))
+    parameter, z = estimate.spec.parameters[name], Reference.of(estimate.spec, [name]).quantile(level)
     find = _expensive_end if estimate.spec.hints.expensive else _end
     extremes = parameter.domain if parameter.interval_reaches_domain else parameter.limits
     lower, upper = (find(estimate, parameter, z, side) for side in (0, 1))
@@ -58,16 +93,20 @@ def _end(estimate: Estimate, parameter: Parameter, z: float, side: int) -> float
 
     name, limits, direction = parameter.name, parameter.limits, 2 * side - 1
     best, error, span = float(estimate.values()[name]), estimate.std_errors()[name], limits[1] - limits[0]
+    reference = Reference.of(estimate.spec, [name])
     if 0 < error < math.inf:
-        step = z * error
+        step = z * error * reference.inflation
     elif span < math.inf:
         step = span / 256
     else:
         step = abs(best) / 20 or 1.0
 
+    @cache
     def excess(value: float) -> float:
+        if value == best:
+            return -z
         drop = estimate.log_likelihood - profile(estimate, {name: value}, only_near=z * z)
-        return math.sqrt(2 * min(max(drop, 0.0), 1e6)) - z
+        return min(reference.as_t(2 * max(drop, 0.0)), 1e3 * z) - z
 
     inner = best
     for doubling in range(14):
@@ -94,8 +133,11 @@ def _expensive_end(estimate: Estimate, parameter: Parameter, z: float, side: int
         return back(there(best) + direction * distance)
 
     def rise(distance: float) -> float:
-        with collected():
-            return math.sqrt(2 * max(estimate.log_likelihood - profile(estimate, {name: at(distance)}), 0.0))
+        with collected() as notes:
+            value = profile(estimate, {name: at(distance)})
+        for note in filter(is_of_higher, notes):
+            warn(note.args[0], FitWarning)
+        return math.sqrt(2 * max(estimate.log_likelihood - value, 0.0))
 
     if (distance := _crossing(rise, z, guess, furthest)) is None:
         message = Message(

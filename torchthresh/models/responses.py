@@ -95,6 +95,14 @@ class TraitResponse(ResponseSpec):
     def parameters(self, data: Data, unit: Unit, fixed: Mapping[str, float]) -> list[Parameter]:
         return []
 
+    def as_numbers(self, data: Data) -> Floats:
+        """`[num_tips]` The data on the scale of `expected`, with NaN where they are not one number."""
+        return data.y.cpu().numpy()
+
+    def expected(self, data: Data, species: NewSpecies, values: Values) -> Floats:
+        """`[..., rows]` The mean of the data."""
+        return self.predict(data, species, values)[..., 0]
+
     def root_search(self, data: Data, tips_are_exact: bool) -> RootSearch:
         """`tips_are_exact` is whether the tips have neither an offset nor noise."""
         return RootSearch()
@@ -153,6 +161,15 @@ class Thresholded(States, TraitResponse):
         # An interval's mass is taken in its own tail, where it keeps its digits.
         masses = np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
         return np.asarray((masses * species.weights[..., None, None, :]).sum(-1))
+
+    def as_numbers(self, data: Data) -> Floats:
+        """The numbers of the states, where they are certain."""
+        if not data.weighted:
+            return super().as_numbers(data)
+        return data.y.argmax(1).double().where((data.y > 0).sum(1) == 1, torch.nan).cpu().numpy()
+
+    def expected(self, data: Data, species: NewSpecies, values: Values) -> Floats:
+        return self.predict(data, species, values) @ np.arange(data.num_states, dtype=np.float64)
 
     def centre_and_spread(self, data: Data) -> tuple[float, None]:
         return 0.0, None

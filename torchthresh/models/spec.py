@@ -1,7 +1,7 @@
 """`ModelSpec`: a model with its data. Every algorithm works from this, and none asks what kind of model it is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -107,6 +107,27 @@ class ModelSpec(ABC):
     def regression(self) -> Regression:
         """What predicts the trait from covariates."""
         raise ValueError(f"Model {self.name!r} takes no covariates, so it predicts only tips: use ancestral.")
+
+    def linear_model(self) -> Regression:
+        """The same, for what needs an intercept and slopes among the parameters."""
+        takes_covariates = "covariates" in self.process.options(self.response)
+        if takes_covariates and isinstance(self, Regression) and {*self.coefficient_names} <= {*self.parameters.names}:
+            return self
+        raise ValueError(
+            f"Model {self.name!r} takes no covariates, so it has no coefficients, residuals or R². "
+            "Its parameters are in estimates()."
+        )
+
+    # What tests and intervals must allow for.
+
+    @property
+    def shapes(self) -> tuple[str, ...]:
+        """The parameters, such as lambda, that say how alike relatives are. The data often leave them near a bound."""
+        return ()
+
+    def residual_df(self, held: Collection[str]) -> int | None:
+        """If a test of these parameters is an F test, its denominator's degrees of freedom. Otherwise None."""
+        return None
 
     # What makes a search quicker.
 

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 
+from torchthresh.inference.intervals.reference import Reference
 from torchthresh.plot.style import GREY, INK, axis_or_new, tidied
 
 
@@ -16,7 +16,9 @@ def plot_profile(
     fit: Any, name: str = "root_mean", level: float = 0.95, points: int = 21, ax: Axes | None = None
 ) -> Axes:
     """The profile log-likelihood of one of a `Fit`'s parameters, with its interval."""
-    (low, high), (estimate, _) = fit.interval(name, level), fit.estimates()[name]
+    low, high = fit.interval(name, level)
+    fit = fit.improved
+    estimate = fit.estimates()[name][0]
     ends = [
         end if math.isfinite(end) else estimate + side * (abs(estimate) + 1) for side, end in ((-1, low), (1, high))
     ]
@@ -26,9 +28,8 @@ def plot_profile(
     ax = axis_or_new(ax, (6, 4))
     ax.plot(x, fit.profile(name, x), color=INK)
     ax.plot(estimate, fit.log_likelihood, "o", color=INK)
-    ax.axhline(
-        fit.log_likelihood - NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2, color=GREY, linestyle="--", linewidth=1
-    )
+    cut = fit.log_likelihood - Reference.of(fit.spec, [name]).critical(level) / 2
+    ax.axhline(cut, color=GREY, linestyle="--", linewidth=1)
     ax.axvspan(*ends, color=GREY, alpha=0.15, linewidth=0)
     ax.set_title(f"estimate {estimate:.3g}; {level:.0%} from {low:.3g} to {high:.3g}", fontsize=10)
     return tidied(ax, name, "profile log-likelihood")

@@ -1,9 +1,9 @@
 """A maximum-likelihood fit, and what can be asked of it."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -11,22 +11,27 @@ from torchthresh.arguments import check_count, check_level
 from torchthresh.compiled import Floats
 from torchthresh.inference.checks import check
 from torchthresh.inference.diagnose import Estimate
+from torchthresh.inference.higher import refitted
 from torchthresh.inference.hypotheses import BoundaryTest, RatioTest, boundary_tests, ratio_tests
+from torchthresh.inference.intervals.coefficients import Coefficient, coefficients
+from torchthresh.inference.intervals.predictions import predict_with_intervals
 from torchthresh.inference.optimise.starts import Agreement
-from torchthresh.inference.predictions import predict_with_intervals
 from torchthresh.inference.profile import interval, profile
 from torchthresh.io.ancestors import state_names
 from torchthresh.io.output import write_atomically
 from torchthresh.io.text import PathLike
-from torchthresh.messages import counted
+from torchthresh.messages import FitWarning, collected, counted, pass_on, warn, warn_again
 from torchthresh.models.spec import Ancestors, Distribution, ModelSpec
-from torchthresh.remedies import Message
+from torchthresh.remedies import Argument, Message, Remedy
 from torchthresh.results.predictions import Predicting
 from torchthresh.results.saving import fit_text
 from torchthresh.shown import Block, Shown
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_Answer = TypeVar("_Answer")
+_MOST_REFITS = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +66,7 @@ class Fit(Predicting, Shown):
     num_starts: int | None = None
     num_agreeing: int | None = None
     states: tuple[str, ...] | None = None
+    _refits: list["Fit"] = field(default_factory=list, init=False)
 
     @classmethod
     def of(
@@ -92,6 +98,21 @@ class Fit(Predicting, Shown):
     @property
     def spec(self) -> ModelSpec:
         return self.mle.spec
+
+    @property
+    def improved(self) -> "Fit":
+        """The better fit, if a test or an interval has found one, as a warning then says. Otherwise this one."""
+        return self._refits[-1].improved if self._refits else self
+
+    @property
+    def r_squared(self) -> float:
+        """The share of the trait's variation that the covariates explain. It is 0 if there are none.
+
+        For a continuous trait it is that of generalised least squares, against an intercept alone under the same
+        covariance. For a discrete one it is McKelvey and Zavoina's: the share of the liability's variance at the tips.
+        """
+        model = self.spec.linear_model()
+        return self._at_best(lambda mle: model.r_squared(mle.values()))
 
     @property
     def aic(self) -> float:
@@ -188,21 +209,57 @@ class Fit(Predicting, Shown):
     def profile(self, name: str, values: Sequence[float]) -> np.ndarray:
         """The greatest log-likelihood with one parameter held at each of `values`."""
         name = self.spec.parameters[name].name
-        return np.array([profile(self.mle, {name: float(value)}) for value in values])
+        held = [{name: float(value)} for value in values]
+        return self._at_best(lambda mle: np.array([profile(mle, each) for each in held]))
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """The profile-likelihood interval. An end is the parameter's own limit if the data do not rule that out."""
+        """The profile-likelihood interval. An end is the parameter's own limit if the data do not rule that out.
+
+        For the root or a slope of a continuous trait it is Student's t interval, as in `coefficients`.
+        """
         check_level(level)
-        return interval(self.mle, name, level)
+        return self._at_best(lambda mle: interval(mle, name, level))
+
+    def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row for the intercept, `root_mean`, and then for each slope.
+
+        The columns are `estimate`, `std_error`, the `interval` from `lower` to `upper`, and the `statistic` and
+        `p_value` of a test for 0. For a continuous trait in Brownian motion, all are those of generalised least
+        squares, with Student's t. Otherwise the interval and the test allow for any fitted shape, such as lambda, and
+        `statistic` is the t or z that has the p-value of `lr_tests`.
+
+        Unlike `std_errors`, `std_error` allows for the degrees of freedom of a continuous trait. Where a shape is on a
+        bound, it is widened to match the 95% interval.
+        """
+        import pandas as pd
+
+        check_level(level)
+        rows = self._at_best(lambda mle: coefficients(mle, level))
+        return pd.DataFrame(rows, columns=Coefficient._fields).set_index("coefficient")
+
+    def residuals(self) -> "pd.DataFrame":
+        """A row for each `tip`, with NaN where it has no data.
+
+        `raw` is the `observed` value less the `fitted` one, which the covariates predict. States count as 0, 1 and so
+        on. `whitened` takes out what the tips earlier in the tree predict, and divides by the standard deviation that
+        is left. If the model is right, those of a continuous trait are independent standard normals. For a discrete
+        trait they are the liability's, averaged given the states, so they vary less.
+        """
+        import pandas as pd
+
+        model = self.spec.linear_model()
+        found = self._at_best(lambda mle: model.residuals(mle.values()))
+        return pd.DataFrame(found._asdict(), pd.Index(self.spec.data.tree.tip_names, name="tip"))
 
     def lr_tests(self) -> "pd.DataFrame":
         """Likelihood-ratio tests, with `statistic`, `df` and `p_value`.
 
-        There is a row for dropping each covariate; for a `correlation` of 0; or for Pagel's `dependence`.
+        There is a row for dropping each covariate; for a `correlation` of 0; or for Pagel's `dependence`. Where
+        every trait is continuous, `p_value` is that of the F test, and otherwise it is from chi-squared.
         """
         import pandas as pd
 
-        rows = ratio_tests(self.mle)
+        rows = self._at_best(ratio_tests)
         label = "term" if rows and not self.spec.design.terms else "covariate"
         return pd.DataFrame(rows, columns=[label, *RatioTest._fields[1:]]).set_index(label)
 
@@ -220,7 +277,8 @@ class Fit(Predicting, Shown):
         import pandas as pd
 
         check_count("num_simulations", num_simulations, 0)
-        return pd.DataFrame(boundary_tests(self.mle, num_simulations), columns=BoundaryTest._fields)
+        rows = self._at_best(lambda mle: boundary_tests(mle, num_simulations))
+        return pd.DataFrame(rows, columns=BoundaryTest._fields)
 
     def blocks(self) -> list[Block]:
         table = self.to_pandas().reset_index()
@@ -243,7 +301,31 @@ class Fit(Predicting, Shown):
         }
 
     def predict_rows(self, rows: Floats, level: float) -> tuple[Floats, ...]:
-        return predict_with_intervals(self.mle, rows, level)
+        return self._at_best(lambda mle: predict_with_intervals(mle, rows, level))
+
+    def _at_best(self, ask: Callable[[Estimate], _Answer]) -> _Answer:
+        """If the answer turns up a higher likelihood, the search goes on from there, and it is asked again."""
+        for remaining in reversed(range(_MOST_REFITS + 1)):
+            best = self.improved
+            with collected() as notes:
+                answer = ask(best.mle)
+            with collected() as of_refit:
+                higher = refitted(best.mle, notes) if remaining else None
+            if higher is None:
+                break
+            named = [type(note)(Message(note).with_states(self.states)) for note in of_refit]
+            best._refits.append(Fit.of(higher, named, states=self.states))
+        if best is not self:
+            estimates = ", ".join(f"{name} = {value:.5g}" for name, (value, _) in best.estimates().items())
+            message = Message(
+                f"The fit of {self.model} missed the optimum. The log-likelihood is {best.log_likelihood:.4f}, not "
+                f"{self.log_likelihood:.4f}, at {estimates}. This result is from that better fit.",
+                Remedy(" Use ", Argument("Fit.improved"), " in place of this one."),
+            )
+            warn(message, FitWarning)
+            warn_again(best.warnings)
+        pass_on(notes)
+        return answer
 
 
 def _flattened(name: str, value: Any) -> dict[str, float]:

@@ -23,9 +23,10 @@ class Predicting(ABC):
         """A row for each new set of covariates, with `prob_`, `lower_` and `upper_` for each state.
 
         It is for a species at the tree's height that shares only the root with the others. For one that is on the tree,
-        leave its trait missing and use `ancestral`. A fit's intervals are by the delta method; a posterior gives its
-        mean and central interval. A continuous trait has its `mean`, from `lower` to `upper`; and the wider range of
-        one species' value, from `species_lower` to `species_upper`.
+        leave its trait missing and use `ancestral`. A fit's intervals allow for any shape, such as lambda, and for a
+        continuous trait they are Student's t. A posterior gives its mean and central interval. A continuous trait has
+        its `mean`, from `lower` to `upper`; and the wider range of one species' value, from `species_lower` to
+        `species_upper`.
 
         Args:
             covariates: A dict or a table, with a column or one value for each of the model's. For `correlate`, "x".

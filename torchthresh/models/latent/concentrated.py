@@ -92,11 +92,16 @@ def whitened(spec: "LatentSpec", values: Values, columns: Floats, used: Flags) -
     return whiten(topology_of(spec.data.tree), variance, gain, used, columns).contrasts
 
 
-@torch.no_grad()
 def _branches(spec: "LatentSpec", values: Values, count: int) -> tuple[Floats, Floats]:
-    """`[count, num_nodes]` Each branch's variance, with any noise at its tip; and what it multiplies a deviation by."""
-    tree, distribution = spec.data.tree, spec.distribution(values, False)
+    distribution = spec.distribution(values, False)
     assert isinstance(distribution, PhyloNormal)
+    return branches_of(distribution, count)
+
+
+@torch.no_grad()
+def branches_of(distribution: PhyloNormal, count: int) -> tuple[Floats, Floats]:
+    """`[count, num_nodes]` Each branch's variance, with any noise at its tip; and what it multiplies a deviation by."""
+    tree = distribution.evolution.tree
     _, variance, log_scale = distribution.evolution.drift()
     variances = variance.expand(count, -1).cpu().numpy().copy()
     variances[:, : tree.num_tips] += distribution.evolution.tip_variance.cpu().numpy()

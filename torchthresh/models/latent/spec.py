@@ -1,7 +1,7 @@
 """A trait on the real line, with covariates and noise, seen through any response."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -13,8 +13,9 @@ from torchthresh.compiled import Flags, Floats
 from torchthresh.distributions import AncestralValues
 from torchthresh.models.data import Data
 from torchthresh.models.identical import conflicting_tips, identical_tips, ways_with_noise
-from torchthresh.models.latent import ancestors, concentrated
+from torchthresh.models.latent import ancestors, concentrated, residuals
 from torchthresh.models.latent.processes import DiffusionSpec
+from torchthresh.models.latent.restricted import RestrictedLeastSquares
 from torchthresh.models.parameters import (
     EXP,
     IDENTITY,
@@ -27,7 +28,7 @@ from torchthresh.models.parameters import (
     Values,
     share,
 )
-from torchthresh.models.regression import Regression
+from torchthresh.models.regression import Regression, Residuals
 from torchthresh.models.responses import (
     PRIOR_WIDTH,
     LatentTrait,
@@ -118,15 +119,40 @@ class LatentSpec(ModelSpec, Regression):
     def predict(self, values: Values, rows: Floats) -> Floats:
         mean = values["root_mean"][..., None] + replace(self.design, matrix=self.data.y.new_tensor(rows)).offset(values)
         weights, shares = self.process.mixture(values, self.data.tree.height)
-        noise = torch.as_tensor(self.tip_variance).to(mean).expand(len(self.data.y))[self.data.observed].mean()
-        variances = shares * self._process_variance(values)[..., None] + noise
+        variances = shares * self._process_variance(values)[..., None] + self._mean_noise
         parts = (part.detach().cpu().numpy() for part in (mean.expand(*mean.shape[:-1], len(rows)), weights, variances))
         return self.response.predict(self.data, NewSpecies(*parts), values)
 
     def tip_spread(self, values: Values) -> Tensor:
-        return self._process_variance(values) + self.data.y.new_tensor(0.0).add(self.tip_variance).mean()
+        return self._process_variance(values) + self._mean_noise
 
-    def log_likelihood_with(self, values: Values, offset: Tensor, used: Tensor) -> Tensor:
+    def total_rate(self, values: Values) -> Tensor | float:
+        """With that of any jumps."""
+        return values["rate"] / self.process.brownian_share(values) if "rate" in values else 1.0
+
+    def residuals(self, values: Values) -> Residuals:
+        return residuals.residuals(self, values)
+
+    def r_squared(self, values: Values) -> float:
+        return residuals.r_squared(self, values)
+
+    @property
+    def scale_is_free(self) -> bool:
+        return self.response.is_normal and not bool(torch.as_tensor(self.tip_variance).any())
+
+    @property
+    def shapes(self) -> tuple[str, ...]:
+        """Beside known noise, the rate is one too."""
+        rate = ["rate"] if self.response.is_normal and not self.scale_is_free else []
+        return *self._own_shapes, *rate
+
+    def residual_df(self, held: Collection[str]) -> int | None:
+        """Exact with no shape and no known noise. A fitted shape costs one more, which holds a test near its level."""
+        if not (self.response.is_normal and set(held) <= set(self.coefficient_names)):
+            return None
+        return max(1, int(self.data.observed.sum()) - len(self.coefficient_names) - len(self._own_shapes))
+
+    def log_likelihood_with(self, values: Values, offset: Tensor, used: Tensor | None) -> Tensor:
         trait = self.trait(values)
         distribution = self.response.distribution(
             self.data, trait._replace(offset=trait.offset + offset), values, False
@@ -152,7 +178,9 @@ class LatentSpec(ModelSpec, Regression):
             return None
         if self.is_least_squares:
             shape = self.parameters.names[: self.parameters.names.index("rate")]
-            return concentrated.LeastSquares(self) if set(self.fixed) <= set(shape) else None
+            if set(self.fixed) <= set(shape):
+                return concentrated.LeastSquares(self)
+            return None if "rate" in self.fixed else RestrictedLeastSquares(self)
         if self.parameters.names == ["root_mean"] and self._is_spectral and not (self.data.weighted or self.fixed):
             return concentrated.RootAlone(self)
         return None
@@ -198,13 +226,21 @@ class LatentSpec(ModelSpec, Regression):
     def _data_spread(self) -> float | None:
         return self.response.centre_and_spread(self.data)[1]
 
+    @property
+    def _own_shapes(self) -> list[str]:
+        return [each.name for each in self.process.parameters(self.data)] + (["heritability"] if self.residual else [])
+
+    @property
+    def _mean_noise(self) -> Tensor:
+        """The known noise of a typical tip that has data."""
+        return self.data.y.new_zeros(len(self.data.y)).add(self.tip_variance)[self.data.observed].mean()
+
     def _unit_variance(self, values: Values) -> Tensor | float:
         return self.process.unit_variance(values, self.data.tree.height)
 
     def _process_variance(self, values: Values) -> Tensor:
         """At the highest tip, with fitted noise but not known noise."""
-        total_rate = values["rate"] / self.process.brownian_share(values) if "rate" in values else 1.0
-        return self.data.y.new_tensor(1.0) * total_rate * self._unit_variance(values)
+        return self.data.y.new_tensor(1.0) * self.total_rate(values) * self._unit_variance(values)
 
     def _rate(self) -> Parameter:
         spread = self._data_spread

@@ -1,7 +1,7 @@
 """Two continuous traits that evolve as correlated Brownian motions. The optimum has a closed form."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -76,6 +76,9 @@ class ContinuousPair(ModelSpec):
 
     def submodels(self) -> list[Submodel]:
         return [Submodel("independence", {"correlation": 0.0}, test="correlation")]
+
+    def residual_df(self, held: Collection[str]) -> int | None:
+        return max(1, int(self.data.observed.sum()) - 2) if set(held) == {"correlation"} else None
 
     def grouped(self, flat: Mapping[str, float]) -> dict[str, Any]:
         lists = {name: [flat[f"{name}[0]"], flat[f"{name}[1]"]] for name in ("root_mean", "rate")}

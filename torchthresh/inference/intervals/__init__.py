@@ -1,0 +1,1 @@
+"""How sure a fit is: of its coefficients, of its predictions, and over a sample of trees."""
