@@ -1,17 +1,19 @@
 """Every trait, on every tree, under every model: a row for each."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchthresh.api.columns import Column, Models, column_for
 from torchthresh.api.single import fit_job
+from torchthresh.inference.intervals.pooling import pool
 from torchthresh.inference.runs.fanout import RunOptions, run_jobs
 from torchthresh.inference.runs.jobs import Job
 from torchthresh.io import Traits
-from torchthresh.messages import FitWarning, counted, listed, warn
+from torchthresh.messages import FitWarning, collected, counted, listed, warn
+from torchthresh.models.building import build_spec
 from torchthresh.models.covariates.coding import prepare
 from torchthresh.models.data import as_trait
-from torchthresh.models.named import NamedModel
+from torchthresh.models.named import NamedModel, Options
 from torchthresh.models.responses import MEASURED, STATES
 from torchthresh.models.table import MODELS, choose_models
 from torchthresh.remedies import Message
@@ -22,6 +24,13 @@ from torchthresh.tree import Tree
 
 class LostFitWarning(FitWarning):
     """The commands give an error in its place."""
+
+
+class Batch(NamedTuple):
+    rows: list[Row]
+    """Each has `trait`, `tree` and `model`, and what `run_jobs` gives."""
+    jobs: list[Job]
+    """That of each row."""
 
 
 def is_many(tree: Any, y: Any) -> bool:
@@ -35,9 +44,8 @@ def run_batch(
     options: Callable[[NamedModel], dict[str, Any]],
     run: RunOptions,
     covariates: Any = None,
-) -> list[Row]:
-    """Each row has `trait`, `tree` and `model`, and what `run_jobs` gives.
-
+) -> Batch:
+    """
     Args:
         covariates: Tips that lack one of these are left out for every model, whether or not it takes them.
     """
@@ -68,7 +76,23 @@ def run_batch(
             f"{counted(len(failed), 'fit')} failed, for {listed(dict.fromkeys(failed))}. The column 'error' says why.",
             FitWarning,
         )
-    return rows
+    return Batch(rows, jobs)
+
+
+def pooled_over_trees(batch: Batch) -> list[Row]:
+    """A row for each parameter of each trait, from the fits of one model that did not fail."""
+    by_trait: dict[Any, list[tuple[Row, Job]]] = {}
+    for row, job in zip(*batch, strict=True):
+        if "params" in row:
+            by_trait.setdefault(row["trait"], []).append((row, job))
+    found = []
+    for trait, fits in by_trait.items():
+        job = fits[0][1]
+        with collected():  # The rows have these warnings already.
+            spec = build_spec(MODELS[job.model], job.tree, job.y, Options(**job.options), needs_optimum=False)
+        pooled = pool(spec, [row for row, _ in fits], [each.tree.height for _, each in fits])
+        found += [{"trait": trait} | each._asdict() for each in pooled]
+    return found
 
 
 def _with_state_names(result: Row, column: Column | ValueError) -> Row:

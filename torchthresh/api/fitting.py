@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, Unpack, cast, overload
 
-from torchthresh.api.batch import is_many, run_batch
+from torchthresh.api.batch import is_many, pooled_over_trees, run_batch
 from torchthresh.api.columns import Column, Models
 from torchthresh.api.single import fit_one
 from torchthresh.arguments import Value
@@ -81,7 +81,8 @@ def fit(
 
     One trait on one tree gives a `Fit`. Several of either, or an `executor` or `journal`, give a pandas table with a
     row for each trait and tree; a fit that fails is then a row with its `error`. One that an executor loses is tried
-    three times, and the table's `attrs["lost"]` counts those that stay lost.
+    three times, and the table's `attrs["lost"]` counts those that stay lost. For several trees,
+    `pd.DataFrame(table.attrs["pooled"])` has each parameter's estimate and 95% interval over them all.
 
     Args:
         tree: A tree, or a list of trees with their tips in one order.
@@ -110,7 +111,11 @@ def fit_many(
     model: NamedModel, tree: Any, y: Any, options: Options, run: RunOptions, wording: Wording = in_python
 ) -> "pd.DataFrame":
     check_root(options.root)
-    return estimates_table(run_batch(tree, y, [model], lambda _: options.given(), run), wording)
+    batch = run_batch(tree, y, [model], lambda _: options.given(), run)
+    table = estimates_table(batch.rows, wording)
+    if batch.rows[-1]["tree"] > 0:
+        table.attrs["pooled"] = pooled_over_trees(batch)  # Plain rows, since pandas copies and compares these.
+    return table
 
 
 def compare(
@@ -164,7 +169,7 @@ def compare_many(
     def taken_by(model: NamedModel) -> dict[str, Any]:
         return {name: value for name, value in options.given().items() if name in model.options}
 
-    rows = run_batch(tree, y, models, taken_by, run, options.covariates)
+    rows = run_batch(tree, y, models, taken_by, run, options.covariates).rows
     if isinstance(models, list):
         _warn_of_densities(models)
     fitted = [model_named(name) for name in {row["model"] for row in rows}]

@@ -54,6 +54,8 @@ class Fit(Batch):
     predict: Predict = None
     effects: Effects = None
     save: Annotated[Path | None, file_option("Save the fit, with its tree and data, for load_fit in Python.")] = None
+    save_residuals: Annotated[Path | None, file_option("Save each tip's raw and whitened residuals, as CSV.")] = None
+    summary: Annotated[Path | None, file_option("Save the estimates pooled over a sample of trees, as CSV.")] = None
 
 
 @dataclass(kw_only=True)

@@ -142,3 +142,13 @@ def show_fit(
         show(f"{label:<16}{formatted(name, getattr(fit, name))}")
     if fit.num_starts:
         show(f"{'starts':<16}{fit.num_agreeing} of {fit.num_starts} reached this optimum")
+
+
+def show_pooled(rows: Sequence[dict[str, Any]]) -> None:
+    """Estimates that are pooled over a sample of trees."""
+    header = [name for name in rows[0] if name != "note"]
+    show_table([*header, ""], [[*(row[name] for name in header), row["note"]] for row in rows])
+    show_text(
+        "lower and upper are a 95% interval, with the uncertainty both on each tree and between trees. spread_lower "
+        "and spread_upper hold 95% of the trees' own estimates, and show only how much the tree matters."
+    )

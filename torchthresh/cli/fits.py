@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from torchthresh.api.batch import LostFitWarning
 from torchthresh.api.columns import Column, Models
@@ -18,7 +18,7 @@ from torchthresh.cli.options import Analysis, Batch, Workers
 from torchthresh.cli.outputs import Outputs, check_files
 from torchthresh.cli.wording import wording_for
 from torchthresh.inference.runs.fanout import RunOptions
-from torchthresh.messages import counted, listed
+from torchthresh.messages import FitWarning, collected, counted, listed, pass_on, warn, warn_again
 from torchthresh.models.data import observed_tips
 from torchthresh.models.named import NamedModel, Options
 from torchthresh.progress import progress_bar
@@ -29,6 +29,7 @@ from torchthresh.tree import Tree
 if TYPE_CHECKING:
     import pandas as pd
 
+_Answer = TypeVar("_Answer")
 _MOST_SHOWN = 200
 _NOT_SHOWN = "error", "warnings", "aicc", "bic", "num_observed", "on_bound", "num_starts"
 
@@ -52,10 +53,43 @@ def fit_trait(
 ) -> tuple[Fit, Column, dict[str, Any]]:
     """The fit to one trait on the first tree, its data, and the start of the command's result."""
     column = inputs.trait(name, [model])
+    found = fit_shown(arguments, inputs, name, column, model, options)
+    return found, column, about_fit(found, name, column)
+
+
+def fit_shown(
+    arguments: Analysis, inputs: Inputs, name: str, column: Column, model: NamedModel, options: Options
+) -> Fit:
+    """Shows the trait, and fits it on the first tree."""
     show_trait(arguments, name, column)
     with progress_bar("Fitting", None), errors_about(f"{arguments.traits}, column {name!r}"):
-        found = fit_column(model, inputs.trees[0], column, options)
-    return found, column, found.to_dict() | about_trait(name, column) | {"labels": found.spec.labels(column.states)}
+        return fit_column(model, inputs.trees[0], column, options)
+
+
+def about_fit(found: Fit, name: str, column: Column) -> dict[str, Any]:
+    return found.to_dict() | about_trait(name, column) | {"labels": found.spec.labels(column.states)}
+
+
+def fit_and_ask(fit: Callable[[], Fit], ask: Callable[[Fit], _Answer]) -> tuple[Fit, _Answer]:
+    """If the questions turn up a better fit, it takes the place of the first, with its own warnings and answers."""
+    notes: list[Warning] = []
+    try:
+        with collected() as notes:
+            first = found = fit()
+            of_data = [note for note in notes if str(note) not in {text for _, text in first.warnings}]
+            answer = ask(found)
+            while found.improved is not found:
+                found, notes[:] = found.improved, of_data
+                warn(
+                    f"The first search stopped at a log-likelihood of {first.log_likelihood:.4f}, and a test or an "
+                    f"interval then found {found.log_likelihood:.4f}. The results are those of the better fit.",
+                    FitWarning,
+                )
+                warn_again(found.warnings)
+                answer = ask(found)
+    finally:
+        pass_on(notes)
+    return found, answer
 
 
 def about_trait(name: str, column: Column) -> dict[str, Any]:

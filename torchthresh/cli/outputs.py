@@ -21,7 +21,7 @@ FORMAT, VERSION = "torchthresh-result", 1
 _FIGURES, _TABLES = (".png", ".svg", ".pdf"), (".csv", ".json")
 _ENDINGS: dict[str, tuple[str, ...]] = {"output": _TABLES, "save": (".json",)}
 _ENDINGS |= dict.fromkeys(["figure", "densities", "liability", "timeline", "effects", "check_figure"], _FIGURES)
-_ENDINGS |= dict.fromkeys(["summary", "branches", "lineages"], (".csv",))
+_ENDINGS |= dict.fromkeys(["summary", "save_residuals", "branches", "lineages"], (".csv",))
 Files = Path | list[Path] | None
 
 

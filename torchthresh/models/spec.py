@@ -129,6 +129,10 @@ class ModelSpec(ABC):
         """If a test of these parameters is an F test, its denominator's degrees of freedom. Otherwise None."""
         return None
 
+    def is_in_liability_units(self, name: str) -> bool:
+        """Whether a parameter grows with the square root of the tree's height, only because a liability has rate 1."""
+        return self.response.has_states and self.process.has_root_mean and name not in self.shapes
+
     # What makes a search quicker.
 
     @property
@@ -198,3 +202,12 @@ class ModelSpec(ABC):
     def __getstate__(self) -> dict[str, Any]:
         """The parameters hold functions that cannot be pickled, and are made again."""
         return {name: value for name, value in self.__dict__.items() if name != "parameters"}
+
+
+def ungrouped(grouped: Mapping[str, Any]) -> dict[str, Any]:
+    """From what `ModelSpec.grouped` gives, to an entry for each number, such as `thresholds[1]`."""
+    flat: dict[str, Any] = {}
+    for name, value in grouped.items():
+        is_list = isinstance(value, list)
+        flat |= ungrouped({f"{name}[{k}]": each for k, each in enumerate(value)}) if is_list else {name: value}
+    return flat

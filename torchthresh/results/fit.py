@@ -21,7 +21,7 @@ from torchthresh.io.ancestors import state_names
 from torchthresh.io.output import write_atomically
 from torchthresh.io.text import PathLike
 from torchthresh.messages import FitWarning, collected, counted, pass_on, warn, warn_again
-from torchthresh.models.spec import Ancestors, Distribution, ModelSpec
+from torchthresh.models.spec import Ancestors, Distribution, ModelSpec, ungrouped
 from torchthresh.remedies import Argument, Message, Remedy
 from torchthresh.results.predictions import Predicting
 from torchthresh.results.saving import fit_text
@@ -171,12 +171,8 @@ class Fit(Predicting, Shown):
 
     def estimates(self) -> dict[str, tuple[float, float]]:
         """Each free parameter's estimate and standard error, by the name that `profile` and `interval` take."""
-        free = set(self.spec.parameters.names)
-        found: dict[str, tuple[float, float]] = {}
-        for group, values in self.params.items():
-            errors = _flattened(group, self.std_errors[group])
-            found |= {name: (value, errors[name]) for name, value in _flattened(group, values).items() if name in free}
-        return found
+        free, errors = set(self.spec.parameters.names), ungrouped(self.std_errors)
+        return {name: (value, errors[name]) for name, value in ungrouped(self.params).items() if name in free}
 
     def ancestral(self, root: str = "fitted") -> Ancestors:
         """The posterior at every node, at the estimates. With covariates, it includes their linear predictor.
@@ -326,9 +322,3 @@ class Fit(Predicting, Shown):
             warn_again(best.warnings)
         pass_on(notes)
         return answer
-
-
-def _flattened(name: str, value: Any) -> dict[str, float]:
-    if not isinstance(value, list):
-        return {name: value}
-    return {key: entry for k, each in enumerate(value) for key, entry in _flattened(f"{name}[{k}]", each).items()}

@@ -74,6 +74,7 @@ def _conclude(
         if not arguments.json:
             show(f"\nOver {table['tree'].nunique():,} trees: the mean weight and median delta_aic, with 95% ranges.")
             show_frame(summary.round(3))
+            show("The ranges are the spread among the trees. They are not confidence intervals.")
         if arguments.summary:
             outputs.save_table(arguments.summary, summary)
     return result

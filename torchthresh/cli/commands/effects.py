@@ -1,7 +1,7 @@
 """`--predict` and `--effects`, which `fit` and `regress` share."""
 
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchthresh.api.columns import Column
 from torchthresh.cli import figures
@@ -10,6 +10,9 @@ from torchthresh.cli.display import show, show_frame
 from torchthresh.cli.inputs import Inputs
 from torchthresh.cli.outputs import Outputs, records
 from torchthresh.results.predictions import Predicting
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def wanted_values(arguments: Fit | Regress, inputs: Inputs) -> dict[str, list[str]]:
@@ -29,18 +32,29 @@ def wanted_values(arguments: Fit | Regress, inputs: Inputs) -> dict[str, list[st
 def predictions(
     arguments: Fit | Regress, found: Predicting, wanted: dict[str, list[str]], column: Column
 ) -> dict[str, Any]:
-    """Shows them, and gives what the result gains. Another covariate is at its mean, or at each of its categories."""
+    """Shows them, and gives what the result gains."""
+    return show_predictions(arguments, predicted_table(found, wanted, column), column)
+
+
+def predicted_table(found: Predicting, wanted: dict[str, list[str]], column: Column) -> "pd.DataFrame":
+    """Another covariate is at its mean, or at each of its categories."""
     import pandas as pd
 
     if not wanted:
-        return {}
+        return pd.DataFrame()
     data = found.spec.regression().predictors
     design = data.design
     means = dict(zip(design.slopes, design.centre_and_scale(data.observed)[0].tolist(), strict=True))
     values = {name: wanted.get(name) or design.levels.get(name) or [means[name]] for name in design.terms}
     grid = pd.DataFrame(itertools.product(*values.values()), columns=list(values))
     predicted = found.predict(grid, states=column.states)
-    table = pd.concat([grid.astype({name: float for name in values if name not in design.levels}), predicted], axis=1)
+    return pd.concat([grid.astype({name: float for name in values if name not in design.levels}), predicted], axis=1)
+
+
+def show_predictions(arguments: Fit | Regress, table: "pd.DataFrame", column: Column) -> dict[str, Any]:
+    """Gives what the result gains."""
+    if table.empty:
+        return {}
     if not arguments.json:
         show("\nPredictions for a species that is related to no other, with 95% intervals:")
         show_frame(table)

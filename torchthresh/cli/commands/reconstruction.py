@@ -9,9 +9,10 @@ import numpy as np
 from torchthresh.api.columns import Column
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Ancestral, History
-from torchthresh.cli.display import show, show_fit, show_table
+from torchthresh.cli.display import show, show_fit, show_pooled
 from torchthresh.cli.fits import about_trait, errors_about, fit_column, fit_trait, show_trait
 from torchthresh.cli.inputs import Inputs
+from torchthresh.inference.intervals.pooling import pool
 from torchthresh.io.ancestors import hidden_names
 from torchthresh.messages import collected, counted, warn
 from torchthresh.models.named import NamedModel, Options
@@ -84,11 +85,10 @@ def _over_trees(
 
 def _show_estimates(fits: list[Fit], column: Column) -> None:
     labels = fits[0].spec.labels(column.states)
-    values = np.array([[value for value, _ in each.estimates().values()] for each in fits])
-    ranges = np.quantile(values, [0.5, 0.025, 0.975], axis=0).T.tolist()
+    pooled = pool(fits[0].spec, [each.to_dict() for each in fits], [each.spec.data.tree.height for each in fits])
     show(f"Model: {fits[0].model}, fitted to each of {counted(len(fits), 'tree')}\n")
-    rows = [[name, *each, labels.get(name, "")] for name, each in zip(fits[0].estimates(), ranges, strict=True)]
-    show_table(["parameter", "median", "2.5%", "97.5%", ""], rows)
+    notes = ["; ".join(filter(None, [labels.get(each.parameter), each.note])) for each in pooled]
+    show_pooled([each._asdict() | {"note": note} for each, note in zip(pooled, notes, strict=True)])
     show("\nEvery tree counts equally. Nodes are those of the tree whose clades are the commonest.")
 
 

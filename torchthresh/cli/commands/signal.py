@@ -8,7 +8,7 @@ from torchthresh.api.signal import phylo_d
 from torchthresh.cli.arguments import Signal
 from torchthresh.cli.display import show, show_frame
 from torchthresh.cli.each import EachTrait, is_several
-from torchthresh.cli.fits import about_trait, errors_about, fit_column, show_trait
+from torchthresh.cli.fits import about_trait, errors_about, fit_and_ask, fit_column, show_trait
 from torchthresh.cli.inputs import Inputs
 from torchthresh.models.named import Options
 from torchthresh.models.table import model_named
@@ -51,8 +51,10 @@ def _one_trait(arguments: Signal, inputs: Inputs, name: str) -> "tuple[dict[str,
 
 def _measures(arguments: Signal, tree: Tree, column: Column) -> list[dict[str, Any]]:
     model = model_named("threshold-lambda" if column.states else "lambda")
-    found = fit_column(model, tree, column, Options(), errors_unwanted=["lambda"])  # It has an interval instead.
-    (lower, upper), (no_signal, brownian) = found.interval("lambda"), found.signal_tests(arguments.bootstrap)["p_value"]
+    found, ((lower, upper), (no_signal, brownian)) = fit_and_ask(
+        partial(fit_column, model, tree, column, Options(), errors_unwanted=["lambda"]),  # It has an interval instead.
+        lambda found: (found.interval("lambda"), found.signal_tests(arguments.bootstrap)["p_value"]),
+    )
     row = {"measure": "lambda", "estimate": found.params["lambda"], "lower_95": lower, "upper_95": upper}
     rows = [row | {"p_no_signal": no_signal, "p_brownian": brownian}]
     if len(column.states or ()) == 2:
