@@ -15,7 +15,10 @@ from torchthresh.plot.style import GREY, INK, axis_or_new, tidied
 def plot_profile(
     fit: Any, name: str = "root_mean", level: float = 0.95, points: int = 21, ax: Axes | None = None
 ) -> Axes:
-    """The profile log-likelihood of one of a `Fit`'s parameters, with its interval."""
+    """The profile log-likelihood of one of a `Fit`'s parameters, with its interval.
+
+    With a fitted shape, such as lambda, the root's interval reaches beyond where the profile meets the dashed line.
+    """
     low, high = fit.interval(name, level)
     fit = fit.improved
     estimate = fit.estimates()[name][0]

@@ -13,10 +13,10 @@ from torchthresh.inference.checks import check
 from torchthresh.inference.diagnose import Estimate
 from torchthresh.inference.higher import refitted
 from torchthresh.inference.hypotheses import BoundaryTest, RatioTest, boundary_tests, ratio_tests
-from torchthresh.inference.intervals.coefficients import Coefficient, coefficients
+from torchthresh.inference.intervals.coefficients import Coefficient, coefficients, parameter_interval
 from torchthresh.inference.intervals.predictions import predict_with_intervals
 from torchthresh.inference.optimise.starts import Agreement
-from torchthresh.inference.profile import interval, profile
+from torchthresh.inference.profile import profile
 from torchthresh.io.ancestors import state_names
 from torchthresh.io.output import write_atomically
 from torchthresh.io.text import PathLike
@@ -211,10 +211,11 @@ class Fit(Predicting, Shown):
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood interval. An end is the parameter's own limit if the data do not rule that out.
 
-        For the root or a slope of a continuous trait it is Student's t interval, as in `coefficients`.
+        For the root or a slope of a continuous trait it is Student's t interval, as in `coefficients`. With a fitted
+        shape, such as lambda, the root's is wider than its profile gives, as those of `predict` are.
         """
         check_level(level)
-        return self._at_best(lambda mle: interval(mle, name, level))
+        return self._at_best(lambda mle: parameter_interval(mle, name, level))
 
     def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
         """A row for the intercept, `root_mean`, and then for each slope.

@@ -22,9 +22,9 @@ from torchthresh.messages import collected
 
 # Distances are square roots of the likelihood-ratio statistic. Neighbouring fits are at most this far apart, where
 # each has a closed form and where each needs a search.
-_FINE, _COARSE = 0.08, 0.5
+_FINE, _COARSE = 0.1, 0.5
 # A search goes no further than this beyond the last distance that matters, in case a second peak lies there.
-_BEYOND = 1.5
+_BEYOND = 0.5
 _MOST_HALVINGS, _GAIN = 16, 1e-4
 
 
@@ -42,13 +42,14 @@ def doubtful_names(estimate: Estimate) -> list[str]:
     return [name for name in estimate.spec.parameters.names if name in (*estimate.spec.shapes, *estimate.on_bound)]
 
 
-def trace_shapes(estimate: Estimate, reach: float) -> tuple[Slice, list[list[Slice]]]:
+def trace_shapes(estimate: Estimate, reach: float) -> tuple[Slice, dict[str, list[Slice]]]:
     """The slice at the estimate; and for each shape, slices in its order that pass every distance up to `reach`."""
     with collected():
         tracer = _Tracer(estimate, reach)
         centre = tracer.slice_at(estimate.point, tracer.shapes)
-        paths = [tracer.path(centre, int(at)) for at in np.flatnonzero(tracer.shapes)]
-    best = max(itertools.chain([centre], *paths), key=lambda each: each.log_likelihood)
+        names = estimate.spec.parameters.names
+        paths = {name: tracer.path(centre, names.index(name)) for name in doubtful_names(estimate)}
+    best = max(itertools.chain([centre], *paths.values()), key=lambda each: each.log_likelihood)
     warn_if_higher(estimate, estimate.spec, best.point, best.log_likelihood)
     return centre, paths
 
