@@ -10,7 +10,6 @@ from torchthresh.compiled import Floats
 from torchthresh.inference.diagnose import Estimate
 from torchthresh.inference.higher import is_of_higher, warn_if_higher
 from torchthresh.inference.intervals.reference import Reference
-from torchthresh.inference.intervals.shapes import doubtful_names
 from torchthresh.inference.optimise import expensive, quasi_newton
 from torchthresh.inference.optimise.concentrated import concentrated_peak
 from torchthresh.inference.optimise.local import climb
@@ -63,10 +62,10 @@ def _solved(estimate: Estimate, spec: ModelSpec) -> tuple[Floats, float] | None:
 
 
 def _stepped(estimate: Estimate, spec: ModelSpec, objective: Objective) -> tuple[Floats, float] | None:
-    """By a few quasi-Newton steps, from where the fit's covariance puts the peak. Only a shape could make a second."""
-    if not (spec.hints.use_quasi_newton and estimate.converged) or spec.hints.expensive or doubtful_names(estimate):
+    """By a few quasi-Newton steps, from where the fit's covariance puts the peak."""
+    if not (spec.hints.use_quasi_newton and estimate.converged) or spec.hints.expensive:
         return None
-    if not np.isfinite(covariance := estimate.covariance).all():
+    if not np.isfinite(covariance := estimate.covariance).all() or set(spec.fixed) & set(estimate.on_bound):
         return None
     names, best = spec.parameters.names, np.array([float(each) for each in estimate.values().values()])
     held = [names.index(name) for name in spec.fixed]
@@ -99,7 +98,9 @@ def _end(estimate: Estimate, parameter: Parameter, z: float, side: int) -> float
     elif span < math.inf:
         step = span / 256
     else:
-        step = abs(best) / 20 or 1.0
+        # An estimate on a bound may be nearly 0, and is then no guide to the parameter's scale.
+        typical = parameter.bijection(estimate.values())(estimate.spec.data.y.new_tensor([0.0, 1.0]))
+        step = max(abs(best), float(typical[1] - typical[0])) / 20
 
     @cache
     def excess(value: float) -> float:

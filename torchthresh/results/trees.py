@@ -97,7 +97,8 @@ def compare_summary(table: "pd.DataFrame", level: float = 0.95) -> "pd.DataFrame
     """From `compare` on a sample of trees, a row for each trait and model, best first.
 
     `trees` counts those on which it was ranked, and `share_best` is how often it came first. Then come its mean
-    `weight` and its median `delta_aic`, each with the central range over the trees.
+    `weight` and its median `delta_aic`, each with its central spread among the trees, which is no confidence
+    interval.
     """
     if not {"trait", "tree", "model", "weight", "delta_aic", "best"} <= set(getattr(table, "columns", ())):
         raise ValueError("table must be what compare gives for a list of trees.")
