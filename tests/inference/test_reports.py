@@ -13,7 +13,6 @@ from oracles import FIVE, NAN, ancestry, close, covariance, markov_log_likelihoo
 from scipy import optimize, special, stats
 
 import torchthresh as tt
-
 from torchthresh.inference.statistics import Splits, parsimony
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*on a bound")
@@ -216,11 +215,12 @@ def test_a_regression_over_trees_pools_them_equally():
 
 def test_maps_over_the_posterior_of_a_rate():
     y = tensor([1, 1, 0, 0, 1])
-    found, rates = tt.fit(FIVE, y, "mk-er"), np.linspace(0.005, 60, 6000)
+    prior, rates = torch.distributions.Exponential(FIVE.branch_lengths.sum() / 20), np.linspace(0.005, 60, 6000)
+    found = tt.posterior(FIVE, y, "mk-er", priors={"rate": prior}, seed=1)
     posteriors = tt.PhyloMarkov(FIVE, tensor(rates)[:, None, None].expand(-1, 2, 2)).ancestral(y)
     weights = special.softmax(posteriors.log_likelihood.numpy() - rates * FIVE.branch_lengths.sum() / 20)
     close(
-        over_rates(found, 1000).state_probs[:, 1],
+        found.ancestral(1000).state_probs[:, 1],
         weights @ posteriors.state_probs[..., 1].numpy(),
         0.02,
     )

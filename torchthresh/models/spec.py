@@ -1,7 +1,7 @@
 """`ModelSpec`: a model with its data. Every algorithm works from this, and none asks what kind of model it is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -127,6 +127,31 @@ class ModelSpec(ABC):
         """What predicts the trait from covariates."""
         raise ValueError(f"Model {self.name!r} takes no covariates, so it predicts only tips: use ancestral.")
 
+    def linear_model(self) -> Regression:
+        """The same, for what needs an intercept and slopes among the parameters."""
+        takes_covariates = "covariates" in self.process.options(self.response)
+        if takes_covariates and isinstance(self, Regression) and {*self.coefficient_names} <= {*self.parameters.names}:
+            return self
+        raise ValueError(
+            f"Model {self.name!r} takes no covariates, so it has no coefficients, residuals or R². "
+            "Its parameters are in estimates()."
+        )
+
+    # What tests and intervals must allow for.
+
+    @property
+    def shapes(self) -> tuple[str, ...]:
+        """The parameters, such as lambda, that say how alike relatives are. The data often leave them near a bound."""
+        return ()
+
+    def residual_df(self, held: Collection[str]) -> int | None:
+        """If a test of these parameters is an F test, its denominator's degrees of freedom. Otherwise None."""
+        return None
+
+    def is_in_liability_units(self, name: str) -> bool:
+        """Whether a parameter grows with the square root of the tree's height, only because a liability has rate 1."""
+        return self.response.has_states and self.process.has_root_mean and name not in self.shapes
+
     # What makes a search quicker.
 
     @property
@@ -200,3 +225,12 @@ class ModelSpec(ABC):
     def __getstate__(self) -> dict[str, Any]:
         """The parameters hold functions that cannot be pickled, and are made again."""
         return {name: value for name, value in self.__dict__.items() if name != "parameters"}
+
+
+def ungrouped(grouped: Mapping[str, Any]) -> dict[str, Any]:
+    """From what `ModelSpec.grouped` gives, to an entry for each number, such as `thresholds[1]`."""
+    flat: dict[str, Any] = {}
+    for name, value in grouped.items():
+        is_list = isinstance(value, list)
+        flat |= ungrouped({f"{name}[{k}]": each for k, each in enumerate(value)}) if is_list else {name: value}
+    return flat

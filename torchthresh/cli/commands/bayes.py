@@ -24,6 +24,8 @@ _NOT_FOR_A_POSTERIOR = (
     "simulations",
     "bootstrap",
     "save",
+    "summary",
+    "save_residuals",
     "jobs",
     "scheduler",
     "journal",

@@ -23,12 +23,15 @@ _AROUND = np.array([-6.0, -3.0, -1.5, -0.5, 0.0, 0.5, 1.5, 3.0])
 
 def concentrated_peak(spec: ModelSpec) -> Peak | None:
     """None if the spec has no such closed form, or if that finds no finite optimum within the bounds."""
-    if (likelihood := spec.concentrated()) is None:
-        return None
-    count, bounds = likelihood.num_searched, spec.parameters.bounds
-    searched = _search(likelihood, bounds[:count], list(spec.parameters)[:count])
+    likelihood = spec.concentrated()
+    return None if likelihood is None else peak_within(likelihood, list(spec.parameters), spec.parameters.bounds)
+
+
+def peak_within(likelihood: Concentrated, parameters: list[Parameter], bounds: Floats) -> Peak | None:
+    count = likelihood.num_searched
+    searched = _search(likelihood, bounds[:count], parameters[:count])
     free = np.flatnonzero(~searched.on_bound)
-    steps = _steps(searched.point, bounds[:count], np.array([each.sharp for each in spec.parameters])[:count])
+    steps = _steps(searched.point, bounds[:count], np.array([each.sharp for each in parameters[:count]], dtype=bool))
     solved, *moved = likelihood.solve(searched.point + np.vstack([np.zeros(count), np.diag(steps)[free]]))
     point = np.append(searched.point, solved.coordinates)
     if solved.value == -math.inf or not np.array_equal(point, point.clip(*bounds.T)):
