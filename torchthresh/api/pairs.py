@@ -37,7 +37,8 @@ def fit_pair(tree: Tree, first: Any, second: Any, model: str = "threshold-correl
     """Fit a model of two discrete traits by maximum likelihood.
 
     For the default model, `params` has `correlation`, and `root_mean` as a list of two. `interval("correlation")` is
-    the profile interval, and `lr_tests()` tests for a correlation of 0. The search ends at a correlation of ±0.98.
+    the profile interval, and `lr_tests()` tests for a correlation of 0. The estimate may be exactly 1 or -1, where the
+    two traits share one liability.
 
     Args:
         first, second: `[num_tips]` Binary or ordered states, with NaN for missing. A tip that has one trait is used.

@@ -48,7 +48,7 @@ class JointDistribution(PhyloDistribution):
         A problem that is too large raises; or with validation off, it warns and gives minus infinity.
         """
         model = self.placed_with(value)
-        states = model._states(value)
+        states = model.checked_states(value)
         return model.scored(model.solver(states).log_likelihood(), model.batch_with(states))
 
     def error_estimate(self, value: Value) -> Tensor:
@@ -63,7 +63,7 @@ class JointDistribution(PhyloDistribution):
     def sample_with_liabilities(self, sample_shape: Sequence[int] = ()) -> tuple[Tensor, Tensor]: ...
 
     @abstractmethod
-    def _states(self, value: Value) -> Tensor: ...
+    def checked_states(self, value: Value) -> Tensor: ...
 
     @abstractmethod
     def solver(self, states: Tensor) -> JointSolver: ...
@@ -72,7 +72,7 @@ class JointDistribution(PhyloDistribution):
     def map_source(self, y: Value) -> JointSource:
         """What draws maps. It has copies of the parameters, which an optimiser may change."""
         model = self.placed_with(y, copying=True)
-        states = model._states(y)
+        states = model.checked_states(y)
         return JointSource(model.solver(states), model.batch_with(states))
 
     def batch_with(self, states: Tensor) -> torch.Size:

@@ -134,7 +134,7 @@ class PhyloMultiThreshold(JointDistribution):
     def ancestral(self, y: Value) -> JointAncestors:
         """The posterior at every node, given states as for `log_prob`."""
         model = self.placed_with(y)
-        states = model._states(y)
+        states = model.checked_states(y)
         solver, batch, count = model.solver(states), model.batch_with(states), len(self.num_states)
         found = solver.posteriors()
         joint = found.probabilities.expand(*batch, -1, -1).unflatten(-1, self.num_states)
@@ -189,7 +189,7 @@ class PhyloMultiThreshold(JointDistribution):
         for each in self._thresholds:
             INCREASING.check("thresholds", each)
 
-    def _states(self, value: Value) -> Tensor:
+    def checked_states(self, value: Value) -> Tensor:
         states = self.placement.tips("value", value, self.tree)
         if states.shape[-2:] != self.event_shape:
             raise ValueError(

@@ -84,7 +84,7 @@ class PhyloUnordered(JointDistribution):
     def ancestral(self, y: Value) -> UnorderedAncestors:
         """The posterior at every node, given states as for `log_prob`."""
         model = self.placed_with(y)
-        states = model._states(y)
+        states = model.checked_states(y)
         solver, batch = model.solver(states), model.batch_with(states)
         probs, log_likelihood = solver.posteriors().probabilities, solver.log_likelihood()
         if (probs.isnan().any(-1).any(-1) & log_likelihood.isfinite()).any():
@@ -110,7 +110,7 @@ class PhyloUnordered(JointDistribution):
     def _validate(self) -> None:
         self.evolution.validate()
 
-    def _states(self, value: Value) -> Tensor:
+    def checked_states(self, value: Value) -> Tensor:
         states = self.tip_values(value)
         if self._validate_args:
             valid = StateOrMissing(self.num_states).check(states)

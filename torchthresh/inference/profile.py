@@ -11,12 +11,14 @@ from torchthresh.inference.optimise import expensive
 from torchthresh.inference.optimise.local import climb
 from torchthresh.inference.optimise.objective import Objective
 from torchthresh.messages import AccuracyWarning, FitWarning, collected, warn
-from torchthresh.models.pairs.liabilities import SAMPLER
+from torchthresh.models.pairs.liabilities import SAMPLER, STAGES
 from torchthresh.models.parameters import TANH, Parameter
 from torchthresh.models.shortcuts import CLOSE
 from torchthresh.remedies import Message
 
 _MOST_STEPS, _MOST_RETREATS = 40, 4
+# A strong correlation whose likelihood is still quick to compute.
+_INSIDE = 0.9
 
 
 def profile(estimate: Estimate, held: Mapping[str, float], only_near: float = math.inf) -> float:
@@ -84,8 +86,18 @@ def _expensive_end(estimate: Estimate, parameter: Parameter, z: float, side: int
     best, error = float(values[name]), estimate.std_errors()[name]
     is_correlation = parameter.bijection(values).link is TANH
     there, back = (math.atanh, math.tanh) if is_correlation else (float, float)
-    if (furthest := abs(there(parameter.limits[side]) - there(best))) < 1e-9:
+
+    def rise_at(value: float) -> float:
+        with collected():
+            return math.sqrt(2 * max(estimate.log_likelihood - profile(estimate, {name: value}), 0.0))
+
+    if is_correlation and (best == direction or rise_at(direction) <= z):
         return None
+    if is_correlation and abs(best) == 1:
+        return best * _end_below_one(lambda value: rise_at(best * value), z)
+    limit = direction * STAGES[-1] if is_correlation else parameter.limits[side]
+    if (furthest := abs(there(limit) - there(best))) < 1e-9:
+        return (limit + direction) / 2 if is_correlation else None
     guess = z * error if 0 < error < math.inf else abs(best) / 2 or 1.0
     if is_correlation:
         guess = min(guess / (1 - best**2), 0.7)
@@ -93,11 +105,7 @@ def _expensive_end(estimate: Estimate, parameter: Parameter, z: float, side: int
     def at(distance: float) -> float:
         return back(there(best) + direction * distance)
 
-    def rise(distance: float) -> float:
-        with collected():
-            return math.sqrt(2 * max(estimate.log_likelihood - profile(estimate, {name: at(distance)}), 0.0))
-
-    if (distance := _crossing(rise, z, guess, furthest)) is None:
+    if (distance := _crossing(lambda distance: rise_at(at(distance)), z, guess, furthest)) is None:
         message = Message(
             "The likelihood could not be computed as far as the interval of ",
             parameter.in_words,
@@ -107,7 +115,35 @@ def _expensive_end(estimate: Estimate, parameter: Parameter, z: float, side: int
             ".",
         )
         warn(message, AccuracyWarning)
+    if is_correlation and distance == math.inf:  # The end is between the last stage and the edge, which is outside.
+        return (limit + direction) / 2
     return None if distance is None or distance == math.inf else at(distance)
+
+
+def _end_below_one(rise: Callable[[float], float], z: float) -> float:
+    """The lower end for a correlation of 1, which is infinitely far in the walk's coordinate. So it starts inside."""
+    origin, last = math.atanh(_INSIDE), math.atanh(STAGES[-1])
+    if not math.isfinite(first := rise(_INSIDE)):
+        origin, first = 0.0, rise(0.0)
+    direction, known = 1 if first > z else -1, [math.tanh(origin) if first > z else -1.0]
+
+    def progress(distance: float) -> float:
+        found = rise(value := math.tanh(origin + direction * distance))
+        if z < found < math.inf:
+            known.append(value)
+        return direction * (first - found)
+
+    distance = _crossing(progress, abs(first - z), 0.4, last - direction * origin)
+    if distance is None:
+        message = Message(
+            "The likelihood could not be computed at the end of the correlation's interval, so the interval is wider "
+            "than it need be. For a posterior interval, use ",
+            SAMPLER,
+            ".",
+        )
+        warn(message, AccuracyWarning)
+        return max(known)
+    return direction * STAGES[-1] if distance == math.inf else math.tanh(origin + direction * distance)
 
 
 def _crossing(rise: Callable[[float], float], height: float, guess: float, furthest: float) -> float | None:

@@ -137,12 +137,13 @@ def share(name: str, starts: tuple[float, ...], bounds: Range, null_values: tupl
 
 def correlation(limit: float, start: float = 0.0, reaches_one: bool = True) -> Parameter:
     """A correlation that a search takes no further from 0 than `limit`."""
+    furthest = math.atanh(limit) if limit < 1 else 20.0  # Whose tanh rounds to 1.
     return Parameter(
         "correlation",
         lambda _: Bijection(TANH),
         lambda _: Prior("Uniform", (-1.0, 1.0)),
         starts=(math.atanh(start),),
-        bounds=(-math.atanh(limit), math.atanh(limit)),
+        bounds=(-furthest, furthest),
         limits=(-limit, limit),
         domain=(-1.0, 1.0),
         interval_reaches_domain=reaches_one,

@@ -27,6 +27,7 @@ from torchthresh.models.data import Data
 from torchthresh.models.identical import identical_tips
 from torchthresh.models.named import ProcessSpec
 from torchthresh.models.pairs.ancestors import PairAncestors
+from torchthresh.models.pairs.edges import Edge
 from torchthresh.models.parameters import Parameter, Values
 from torchthresh.models.regression import Regression
 from torchthresh.models.responses import ResponseSpec
@@ -141,6 +142,18 @@ class ModelSpec(ABC):
 
     def with_bounds_excluding(self, refused: Floats, reached: Floats) -> Self:
         """The same with narrower bounds, if those would keep a search from a point whose grid is too large."""
+        return self
+
+    def stages(self) -> list[Self]:
+        """The same with ever wider bounds on a correlation, which are ever dearer to search. None reaches an edge."""
+        return [self]
+
+    def edges(self) -> list[Edge]:
+        """The likelihood at a correlation of 1 and of -1, unless what is held, or the data, plainly rule that out."""
+        return []
+
+    def with_edges(self) -> Self:
+        """The same with bounds that reach its `edges`."""
         return self
 
     # What a fit reports.

@@ -41,13 +41,13 @@ class JointSpec(ModelSpec):
         return replace(self, tolerance=tolerance)
 
     def map_source(self, values: Values, root: str | None) -> Source | None:
-        return self.distribution(values, False, self._root_variance(root)).map_source(self.states)
+        return self.distribution(values, False, self.root_variance(root)).map_source(self.states)
 
     def posteriors(self, values: Values, root: str | None) -> JointPosteriors:
         """The distribution's own `ancestral` would also find the likelihood, whose grid must span a flat prior."""
 
         def within(tolerance: float) -> JointPosteriors:
-            distribution = self.with_tolerance(tolerance).distribution(values, True, self._root_variance(root))
+            distribution = self.with_tolerance(tolerance).distribution(values, True, self.root_variance(root))
             return distribution.solver(self.states).posteriors()
 
         try:
@@ -57,5 +57,5 @@ class JointSpec(ModelSpec):
         warn(f"To fit in memory, the ancestors were computed to a tolerance of only {ROUGH}.", AccuracyWarning)
         return found
 
-    def _root_variance(self, root: str | None) -> float:
+    def root_variance(self, root: str | None) -> float:
         return FLAT * self.data.tree.height if root == "integrated" else 0.0

@@ -15,7 +15,9 @@ from torchthresh.histories.sources import Source
 from torchthresh.io.nodes import Context
 from torchthresh.models.latent.joint import JointSpec
 from torchthresh.models.pairs.ancestors import PairAncestors
+from torchthresh.models.pairs.edges import Edge, can_share_a_liability
 from torchthresh.models.pairs.independent import PairSpec
+from torchthresh.models.pairs.shared import SharedLiability
 from torchthresh.models.parameters import Parameter, Values, correlation
 from torchthresh.models.responses import thresholds_in
 from torchthresh.models.shortcuts import SearchHints
@@ -24,7 +26,7 @@ from torchthresh.pruning.methods import Spectral
 from torchthresh.remedies import Argument, Message, Option, Remedy
 
 # The likelihood's cost grows as 1 / (1 - r²).
-MOST = 0.98
+STAGES = 0.98, 0.995, 0.999
 SAMPLER = Remedy(Option("--bayes"), otherwise=Remedy(Argument("correlations"), otherwise=Remedy("a sampler")))
 
 
@@ -42,6 +44,9 @@ class _Liabilities(JointSpec, PairSpec):
         thresholds = [
             thresholds_in(self.own(which, values), single.data.num_states) for which, single in enumerate(self.singles)
         ]
+        if "correlation" in values and (values["correlation"].abs() == 1).all():
+            sign = values["correlation"].item()
+            return SharedLiability(self.data.tree, sign, root_mean, root_variance, thresholds, validate)
         return PhyloMultiThreshold(
             self.data.tree,
             correlation=same + values.get("correlation", 0.0) * (1 - same),
@@ -87,8 +92,8 @@ class IndependentLiabilities(_Liabilities):
 class CorrelatedLiabilities(_Liabilities):
     """The last coordinate is the correlation's."""
 
-    most: float = field(default=MOST, kw_only=True)
-    """How far from 0 the correlation may go."""
+    most: float = field(default=STAGES[0], kw_only=True)
+    """How far from 0 the correlation may go. It is 1 for a fit that ended there."""
 
     def list_parameters(self) -> list[Parameter]:
         # A step of 0.5 in the correlation's coordinate at most triples the cost.
@@ -107,29 +112,51 @@ class CorrelatedLiabilities(_Liabilities):
     def with_bounds_excluding(self, refused: Floats, reached: Floats) -> Self:
         return replace(self, most=math.tanh(abs(reached[-1]))) if 0 < abs(reached[-1]) < abs(refused[-1]) else self
 
+    def stages(self) -> list[Self]:
+        first = self.most if self.most < 1 else STAGES[0]
+        return [replace(self, most=most) for most in (first, *(most for most in STAGES if most > first))]
+
+    def edges(self) -> list[Edge]:
+        names = [
+            [self.name_of(which, name) for name in single.parameters.names] for which, single in enumerate(self.singles)
+        ]
+        return [
+            Edge(self.data.tree, self.states, sign, names, self.fixed)
+            for sign in (1.0, -1.0)
+            if self.fixed.get("correlation", sign) == sign and can_share_a_liability(self.states, sign)
+        ]
+
+    def with_edges(self) -> Self:
+        return replace(self, most=1.0)
+
     @torch.no_grad()
     def ancestors(self, values: Values, root: str | None = None, states: Sequence[str] | None = None) -> PairAncestors:
-        found, fitted = self.posteriors(values, root), self.distribution(values)
+        fitted, context = self.distribution(values), Context(self.data.tree, states, root)
+        if isinstance(shared := self.distribution(values, False, self.root_variance(root)), SharedLiability):
+            return shared.pair_ancestors(self.states, fitted.log_prob(self.states), context)
+        found = self.posteriors(values, root)
         joint = found.probabilities.unflatten(-1, fitted.num_states)
         mean = found.mean + torch.stack([values["root_mean[0]"], values["root_mean[1]"]])
-        context, source = Context(self.data.tree, states, root), self.map_source(values, root)
+        source = self.map_source(values, root)
         return PairAncestors(fitted.log_prob(self.states), joint, mean.T, found.variance.T, context, source)
 
     def recipe(self) -> dict[str, Any]:
         return super().recipe() | {"most": self.most, "tolerance": self.tolerance}
 
     def _on_bound(self, value: float) -> Message:
-        if self.most < MOST:
+        if abs(value) == 1:
             return Message(
-                f"The likelihood is still rising at a correlation of {value:.2f}, but a stronger one needs too large a "
-                "grid on this tree, so that is no estimate. Use ",
+                f"The likelihood is highest at a correlation of {value:.0f}, where the two traits share one liability, "
+                "so the correlation has no standard error. This is usual when some combination of states is never "
+                "seen, and does not show that the correlation is perfect. Report the interval, or sample the posterior "
+                "with ",
                 SAMPLER,
                 ".",
             )
         return Message(
-            f"The likelihood is still rising at a correlation of {value:.2f}, where the search ends, so that is no "
-            "estimate and has no standard error. This is usual when some combination of states is never seen, or the "
-            "traits changed only a few times. Report the interval, or sample the posterior with ",
+            f"The likelihood is still rising at a correlation of {value:.3g}, but a stronger one needs too large a "
+            f"grid on this tree. Its peak lies between there and {math.copysign(1, value):.0f}, so that is no "
+            "estimate, and the log-likelihood and AIC understate the model's fit. Use ",
             SAMPLER,
             ".",
         )
