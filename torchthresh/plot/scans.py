@@ -16,13 +16,15 @@ _FOUND = "#B00020"
 def plot_quantiles(table: "pd.DataFrame", ax: Axes | None = None) -> Axes:
     """The p-values, against those that chance would give. The bulk should follow the line.
 
-    The band holds 95% of each rank for independent candidates. Linked ones stray further by chance.
+    The band holds 95% of each rank for independent candidates. Linked ones stray further by chance. A ring marks a
+    candidate with q below 0.05 that rests on few changes.
     """
     from scipy.special import betaincinv
 
     if not {"p_value", "q_value", "separates"} <= set(getattr(table, "columns", ())):
         raise ValueError("table must be what scan gives.")
     rows = table.dropna(subset="p_value").sort_values("p_value")
+    notes = rows["note"].fillna("") if "note" in rows else ""
     count, ranks = len(rows), np.arange(1, len(rows) + 1)
     expected, found = -np.log10(ranks / (count + 1)), -np.log10(rows["p_value"].to_numpy().clip(min=1e-300))
     ax = axis_or_new(ax, (5.5, 5))
@@ -45,6 +47,9 @@ def plot_quantiles(table: "pd.DataFrame", ax: Axes | None = None) -> Axes:
                     label=label,
                     rasterized=count > 5000,
                 )
+    if (doubtful := ((rows["q_value"] < 0.05) & (notes != "")).to_numpy()).any():
+        label = "rests on few changes"
+        ax.plot(expected[doubtful], found[doubtful], "o", color=INK, fillstyle="none", markersize=9, label=label)
     if count:
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False, fontsize=9)
     return tidied(ax, "expected -log10(p)", "observed -log10(p)", from_zero=True)

@@ -74,8 +74,15 @@ def _show(table: "pd.DataFrame", candidates: Traits) -> None:
     if (share := facts["null"]["params"].get("heritability")) is not None:
         show(f"Heritability: {share:.3g} under the null, and held there")
     show(f"\n{(tested['q_value'] < 0.05).sum():,} of {counted(len(tested), 'test')} have q below 0.05. The strongest:")
-    show_frame(tested.sort_values("p_value", kind="stable").head(_SHOWN).drop(columns="note"))
+    strongest = tested.sort_values("p_value", kind="stable").head(_SHOWN)
+    shown = [name for name in strongest if name != "note"]
+    show_frame(strongest[[*shown, "note"] if (strongest["note"] != "").any() else shown])
     show()
+    if doubtful := int(((tested["q_value"] < 0.05) & (tested["note"] != "")).sum()):
+        show_text(
+            f"Of those with q below 0.05, {doubtful:,} {'rests' if doubtful == 1 else 'rest'} on few changes, so a "
+            "coincidence could explain the result. The evidence lies in the changes, not in the number of tips."
+        )
     if separating := int(tested["separates"].sum()):
         show_text(
             f"{counted(separating, 'candidate')} {'separates' if separating == 1 else 'separate'} the trait: "

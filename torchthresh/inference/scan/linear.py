@@ -12,7 +12,7 @@ from torchthresh.models.table import MODELS
 
 
 def scan_continuous(job: Job) -> dict[str, Any]:
-    """As `scan_discrete`."""
+    """As `scan_discrete`. Journals hold the errors of maximum likelihood, which `scan` turns into those of t."""
     design, patterns, values = job.options["design"], job.options["patterns"], job.y.cpu().numpy()
     spec = assemble(MODELS["bm"], null_data(job), Options(residual=True))
     null = spec.holding({"heritability": job.options["heritability"]}).parameters.values(spec.parameters.starts()[0])

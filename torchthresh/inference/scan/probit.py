@@ -9,6 +9,8 @@ import torch
 
 from torchthresh.compiled import Flags, Floats, Ints
 from torchthresh.inference.optimise.differences import curvature_from, jacobian
+from torchthresh.inference.optimise.local import climb
+from torchthresh.inference.optimise.objective import Objective
 from torchthresh.inference.optimise.quasi_newton import Function, Outcome, State, StepRule, climb_rows, newton_steps
 from torchthresh.inference.runs.jobs import Job
 from torchthresh.inference.scan.null import null_data
@@ -96,14 +98,16 @@ def scan_discrete(job: Job) -> dict[str, Any]:
     signs, left = model.separation(patterns, used)
     null_values, null_converged = null.refitted(used)
     values, converged = np.empty(len(patterns)), np.empty(len(patterns), dtype=bool)
-    slopes, errors = np.zeros(len(patterns)), np.full(len(patterns), np.nan)
+    points, errors = np.zeros((len(patterns), len(start) + 1)), np.full(len(patterns), np.nan)
     finite = signs == 0
     values[~finite], converged[~finite] = null.refitted(left[~finite])
     if finite.any():
-        values[finite], converged[finite], slopes[finite], errors[finite] = _fit(null, patterns[finite], used[finite])
+        values[finite], converged[finite], points[finite], errors[finite] = _fit(null, patterns[finite], used[finite])
+    slopes = points[:, -1]
     if len(start) > 1 or model.data.weighted:
         for row in np.flatnonzero(finite & ~(errors < 1)):
             if model.separates_jointly(patterns[row], used[row]):
+                values[row] = _supremum(model.function(patterns[[row]], used[[row]]), points[row])
                 signs[row], errors[row], converged[row] = np.sign(slopes[row]), np.nan, np.isfinite(values[row])
     unit, informative = model.unit, ~model.one_state_suits(used)
     return {
@@ -158,7 +162,7 @@ class _Null:
 
 
 def _fit(null: _Null, patterns: Floats, used: Flags) -> tuple[Any, ...]:
-    """Values, convergence, slopes and their standard errors."""
+    """Values, convergence, points, and the slopes' standard errors."""
     (function, state), rows = null.state(patterns, used), np.arange(len(patterns))
     values_only, last = null.model.function(patterns, used, with_gradient=False), np.zeros_like(state.points)
     last[:, -1] = 1.0
@@ -180,11 +184,21 @@ def _fit(null: _Null, patterns: Floats, used: Flags) -> tuple[Any, ...]:
         moves = 0.01 * directions[rows] / np.sqrt(variances[rows, None])
         variances[rows] = moves[:, -1] ** 2 / _curvature_along(values_only, state, rows, moves)
     values, points = _finished(state)
-    return values, converged, points[:, -1], np.sqrt(np.where(variances > 0, variances, np.nan))
+    return values, converged, points, np.sqrt(np.where(variances > 0, variances, np.nan))
 
 
 def _climb(function: Function, state: State) -> Outcome:
     return climb_rows(function, state, np.tile([-np.inf, np.inf], (state.points.shape[1], 1)), _RULE)
+
+
+def _supremum(function: Function, point: Floats) -> float:
+    """Towards an infinite slope the likelihood is no parabola, so what is left to gain must be climbed for."""
+
+    def evaluate(point: Floats, _: bool) -> tuple[float, Floats]:
+        values, gradients = function(np.zeros(1, np.int64), point[None])
+        return float(values[0]), gradients[0]
+
+    return climb(Objective(evaluate, np.tile([-np.inf, np.inf], (len(point), 1))), point)[1]
 
 
 def _curvature_along(function: Function, state: State, rows: Ints, moves: Floats) -> Floats:

@@ -2,17 +2,23 @@
 
 import numpy as np
 
-from torchthresh.compiled import Floats
+from torchthresh.compiled import Flags, Floats, Ints
 from torchthresh.inference.scan.patterns import Patterns
 from torchthresh.models.data import Data
 
 
-def f_tests(statistics: Floats, patterns: Patterns, num_coefficients: int) -> Floats:
-    """Under least squares, the ratio is a function of Fisher's F. `num_coefficients` are the null's."""
+def residual_df(patterns: Patterns, design: Floats, observed: Flags) -> Ints:
+    """By candidate. On the tips that one leaves, a column of the null's `design` may follow from the others."""
+    used, ranks = ~np.isnan(patterns.distinct), np.full(len(patterns.distinct) + 1, design.shape[1])
+    for row in np.flatnonzero((used != observed).any(1)) if design.shape[1] > 1 else ():
+        ranks[row] = np.linalg.matrix_rank(design[used[row]])
+    return np.asarray(np.maximum(patterns.num_observed - ranks[patterns.which] - 1, 1))
+
+
+def f_tests(statistics: Floats, counts: Ints, spare: Ints) -> Floats:
+    """Under least squares, the ratio is a function of Fisher's F. `spare` are the residual degrees of freedom."""
     from scipy.special import fdtrc
 
-    counts = patterns.num_observed
-    spare = np.maximum(counts - num_coefficients - 1, 1)
     return np.asarray(fdtrc(1, spare, np.expm1(statistics.clip(min=0.0) / np.maximum(counts, 1)) * spare))
 
 
