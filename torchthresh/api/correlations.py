@@ -11,9 +11,11 @@ import torch
 from torchthresh.arguments import check_count
 from torchthresh.inference.multitrait.chains import itineraries, run_chains
 from torchthresh.inference.multitrait.problem import Problem, as_trees
-from torchthresh.inference.multitrait.traits import read_columns
+from torchthresh.inference.multitrait.traits import Trait, read_columns
+from torchthresh.inference.noise import noise_test, warn_of_noise
 from torchthresh.inference.sampling.diagnostics import mixing
 from torchthresh.messages import FitWarning, counted, listed, warn
+from torchthresh.models.data import Data
 from torchthresh.progress import progress_bar
 from torchthresh.remedies import Argument, Message, Option, Remedy
 from torchthresh.results.correlations import CorrelationPosterior
@@ -61,7 +63,8 @@ def correlations(
         states: For any discrete or unordered trait, the names of its states, from state 0 up. This puts a column of
             names in order, and labels a column of numbers from 0, such as `Traits.discrete` gives.
         residual: Whether each tip has noise too, with a correlation matrix of its own. Tips at distance 0 that differ
-            need it. So do traits that differ much between close relatives, as by measurement error.
+            need it. So do traits that differ much between close relatives, as by measurement error. Without it,
+            a warning says if a continuous trait shows such noise.
         concentration: Of the LKJ prior. At 1 every correlation matrix is as likely; more pulls towards no correlation.
         weigh_trees: Whether the tree is a parameter, so that trees count by how well they explain the traits, as in
             `PhyloMixture`. If not, every tree has its own warm-up and an equal share of the draws.
@@ -97,6 +100,8 @@ def correlations(
         raise ValueError(message) from None
     posterior = CorrelationPosterior(problem, samples, tally, chains, thin)
     _review_mixing(posterior)
+    if not residual:
+        _review_noise(trees[0], traits)
     if len(trees) > 1 and weigh_trees:
         _review_trees(samples["tree"], len(trees))
     return posterior
@@ -121,6 +126,12 @@ def _review_mixing(posterior: CorrelationPosterior) -> None:
             ".",
         )
         warn(message, FitWarning)
+
+
+def _review_noise(tree: Tree, traits: Sequence[Trait]) -> None:
+    measured = {each.name: Data.of(tree, torch.from_numpy(each.data)) for each in traits if each.kind == "continuous"}
+    tests = [noise_test(name, data, has_states=False) for name, data in measured.items()]
+    warn_of_noise(tests, Remedy(Argument("residual", True)))
 
 
 def _review_trees(visits: np.ndarray, count: int) -> None:

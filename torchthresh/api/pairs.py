@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from torch import Tensor
 
 from torchthresh.api.fitting import warn_not_fitted, warn_of_fitzjohn
 from torchthresh.api.single import fit_spec
 from torchthresh.distributions.markov import check_root
+from torchthresh.inference.noise import NoiseTest, noise_test, warn_of_noise
 from torchthresh.inference.origins import warn_of_few_changes
+from torchthresh.messages import collected, pass_on
 from torchthresh.models.data import Data
-from torchthresh.models.pairs.building import discrete_pair, discrete_traits, mixed_pair
+from torchthresh.models.pairs.building import continuous_pair, discrete_pair, discrete_traits, mixed_pair
 from torchthresh.models.pairs.table import PAIRS, PairModel, pair_model_named
+from torchthresh.remedies import Argument, Message, Remedy
 from torchthresh.results.fit import Fit
 from torchthresh.tree import Tree
 
@@ -24,13 +29,30 @@ def correlate(tree: Tree, y: Any, x: Any) -> Fit:
     """Fit a liability and a continuous trait that evolve as correlated Brownian motions, by maximum likelihood.
 
     The likelihood is that of both traits, and is exact. `.interval("correlation")` gives the profile interval, and
-    `.lr_tests()` the test for a correlation of 0.
+    `.lr_tests()` the test for a correlation of 0. The model has no noise at the tips, so each trait is tested for that:
+    `.noise_tests` has the results, and a warning says if there is noise.
 
     Args:
         y: A binary or ordered trait, as for `fit`. It is not used at tips where `x` is missing.
         x: `[num_tips]` The continuous trait.
     """
-    return fit_spec(mixed_pair(tree, y, x))
+    return correlate_named(tree, y, x, ("y", "x"))
+
+
+def correlate_named(tree: Tree, y: Any, x: Any, names: Sequence[str]) -> Fit:
+    """`correlate`, with the traits' names for its tests of noise."""
+    spec = mixed_pair(tree, y, x)
+    fit = fit_spec(spec)
+    return _with_noise_tests(
+        fit, [noise_test(names[0], spec.data, True), noise_test(names[1], Data.of(tree, spec.x), False)]
+    )
+
+
+def correlate_continuous(tree: Tree, first: Tensor, second: Tensor, names: Sequence[str]) -> Fit:
+    """As `correlate_named`, for two continuous traits."""
+    spec = continuous_pair(tree, first, second)
+    fit, traits = fit_spec(spec), (Data.of(tree, spec.first), spec.data)
+    return _with_noise_tests(fit, [noise_test(name, data, False) for name, data in zip(names, traits, strict=True)])
 
 
 def fit_pair(tree: Tree, first: Any, second: Any, model: str = "threshold-correlated", root: str | None = None) -> Fit:
@@ -108,6 +130,14 @@ def _fit_to_rank(model: PairModel, traits: list[Data], root: str | None) -> Fit:
     """Most fits of many rates have one at 0, which does not matter to a table with no standard errors."""
     spec = discrete_pair(model, traits, root if model.takes_root else None)
     return fit_spec(spec, errors_unwanted=spec.parameters.names if model.takes_root else ())
+
+
+def _with_noise_tests(fit: Fit, tests: Sequence[NoiseTest]) -> Fit:
+    with collected() as notes:
+        warn_of_noise(tests, Remedy(Argument("residual", True, of="correlations")))
+    pass_on(notes)
+    kept = tuple((type(note).__name__, Message(note)) for note in notes)
+    return replace(fit, noise_tests=tuple(tests), warnings=fit.warnings + kept)
 
 
 def _check_root(root: object) -> None:

@@ -12,6 +12,7 @@ from torchthresh.compiled import Floats
 from torchthresh.inference.checks import check
 from torchthresh.inference.diagnose import Estimate
 from torchthresh.inference.hypotheses import BoundaryTest, RatioTest, boundary_tests, ratio_tests
+from torchthresh.inference.noise import NoiseTest
 from torchthresh.inference.optimise.starts import Agreement
 from torchthresh.inference.predictions import predict_with_intervals
 from torchthresh.inference.profile import interval, profile
@@ -45,6 +46,8 @@ class Fit(Predicting, Shown):
         num_starts, num_agreeing: For a Markov model with more than two rates, how many climbs the search made, and how
             many of them reached this optimum.
         states: The states' names, if the fit was saved with them. They are then the default of each method's `states`.
+        noise_tests: From `correlate`: for each `trait` alone, its `heritability`, and the `statistic` and `p_value` of
+            the test that it has no noise at the tips.
     """
 
     model: str
@@ -61,6 +64,7 @@ class Fit(Predicting, Shown):
     num_starts: int | None = None
     num_agreeing: int | None = None
     states: tuple[str, ...] | None = None
+    noise_tests: tuple[NoiseTest, ...] = ()
 
     @classmethod
     def of(
@@ -122,7 +126,8 @@ class Fit(Predicting, Shown):
             "converged",
         )
         starts = {"num_starts": self.num_starts, "num_agreeing": self.num_agreeing} if self.num_starts else {}
-        return {name: getattr(self, name) for name in names} | {"on_bound": list(self.on_bound)} | starts
+        noise = {"noise_tests": list(self.noise_tests)} if self.noise_tests else {}
+        return {name: getattr(self, name) for name in names} | {"on_bound": list(self.on_bound)} | starts | noise
 
     def to_pandas(self, states: Sequence[str] | None = None) -> "pd.DataFrame":
         """A row for each free `parameter`: its `estimate`, its `std_error`, and a `note` of its states or its bound."""

@@ -68,6 +68,7 @@ def _restored(saved: dict[str, Any]) -> Fit:
         num_starts=saved.get("num_starts"),
         num_agreeing=saved.get("num_agreeing"),
         states=None if saved["states"] is None else tuple(saved["states"]),
+        noise_tests=tuple(saved.get("noise_tests", ())),
     )
 
 

@@ -1,11 +1,12 @@
 """`correlate` for two traits, by maximum likelihood."""
 
+import math
 from typing import Any
 
 import torch
 
-from torchthresh.api.pairs import compare_beside, correlate, fit_pair
-from torchthresh.api.single import fit_one, fit_spec, naming_states
+from torchthresh.api.pairs import compare_beside, correlate_continuous, correlate_named, fit_pair
+from torchthresh.api.single import fit_one, naming_states
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Correlate
 from torchthresh.cli.commands.correlate.kinds import Reading, discrete_data
@@ -14,7 +15,6 @@ from torchthresh.cli.outputs import Outputs, records
 from torchthresh.inference.origins import fewest_changes, warn_of_few_changes
 from torchthresh.messages import collected
 from torchthresh.models.named import Options
-from torchthresh.models.pairs.building import continuous_pair
 from torchthresh.models.table import MODELS
 from torchthresh.progress import progress_bar
 from torchthresh.remedies import Message
@@ -36,8 +36,8 @@ def run_pair(arguments: Correlate, tree: Tree, pair: list[Reading], outputs: Out
             subject = f"{arguments.traits}, with {first.name!r} first and {second.name!r} second: "
             remedy = " --bayes samples instead, and with --residual allows noise at the tips."
             raise ValueError(Message(subject, error, remedy)) from error
-        interval = found.interval("correlation")
-        test = found.lr_tests().loc["correlation"]
+        interval, tests = _interval_and_tests(found, exact=first.kind == second.kind == "continuous")
+    test = tests.loc["correlation"]
     estimate, std_error = found.estimates()["correlation"]
     row = {
         "first": first.name,
@@ -51,15 +51,19 @@ def run_pair(arguments: Correlate, tree: Tree, pair: list[Reading], outputs: Out
         "log_likelihood": found.log_likelihood,
         "converged": found.converged,
     }
+    noise = {each["trait"]: each["p_value"] for each in found.noise_tests}
+    if noise:
+        row |= {"noise_p_value_first": noise[first.name], "noise_p_value_second": noise[second.name]}
     discrete = discrete_data(tree, pair)
     changes = {name: fewest_changes(data) for name, data in discrete.items()}
     if len(discrete) == 1:  # For two, fit_pair has warned.
         warn_of_few_changes(discrete)
     result |= found.to_dict() | {"method": "maximum likelihood", "fewest_changes": changes}
-    result |= {"intervals": {"correlation": interval}, "lr_tests": found.lr_tests().reset_index().to_dict("records")}
+    result |= {"intervals": {"correlation": interval}, "lr_tests": tests.reset_index().to_dict("records")}
     if not arguments.json:
         _show_data(pair, changes)
         _show_correlation(pair, row, "correlation" in found.on_bound)
+        _show_noise(found)
     if first.kind == second.kind == "binary":
         with progress_bar("Fitting the rivals", None), naming_states(first.column.states, second.column.states):
             table = compare_beside(found, tree, first.column.y, second.column.y, None, arguments.root)
@@ -84,14 +88,30 @@ def run_pair(arguments: Correlate, tree: Tree, pair: list[Reading], outputs: Out
 
 def _fit(tree: Tree, pair: list[Reading]) -> Fit:
     first, second = (each.column.y for each in pair)
+    names = [each.name for each in pair]
     match [each.kind == "continuous" for each in pair]:
         case [False, False]:
             return fit_pair(tree, first, second)
         case [False, True]:
-            return correlate(tree, first, second)
+            return correlate_named(tree, first, second, names)
         case [True, False]:
-            return correlate(tree, second, first)
-    return fit_spec(continuous_pair(tree, first, second))
+            return correlate_named(tree, second, first, names[::-1])
+    return correlate_continuous(tree, first, second, names)
+
+
+def _interval_and_tests(found: Fit, exact: bool) -> tuple[tuple[float, float], Any]:
+    """For two continuous traits the ratio is a function of Student's t, which gives its exact distribution.
+
+    The interval then takes its critical value from that too, so that it holds 0 just when the test accepts it.
+    """
+    from scipy.special import chdtr, fdtrc, fdtri
+
+    tests, count, level = found.lr_tests(), found.num_observed, 0.95
+    if exact:
+        spare = count - 2
+        tests["p_value"] = fdtrc(1, spare, spare * math.expm1(tests["statistic"].item() / count))
+        level = float(chdtr(1, count * math.log1p(fdtri(1, spare, level) / spare)))
+    return found.interval("correlation", level), tests
 
 
 def _ancestors(tree: Tree, pair: list[Reading], found: Fit) -> Any:
@@ -134,10 +154,18 @@ def _show_correlation(pair: list[Reading], row: dict[str, Any], on_bound: bool) 
     header = ["correlation", "std_error", "lower_95", "upper_95"]
     show("By maximum likelihood, with a profile interval:")
     show_table([*header, ""], [[*(round(row[name], 4) for name in header), "on a bound" if on_bound else ""]])
-    show(f"\nLikelihood-ratio test of no correlation: {row['statistic']:.2f} on 1 df, p = {row['p_value']:.2g}")
     first, second = pair
+    how = ", exact by Student's t" if first.kind == second.kind == "continuous" else ""
+    show(f"\nLikelihood-ratio test of no correlation: {row['statistic']:.2f} on 1 df, p = {row['p_value']:.2g}{how}")
     sign = "positive" if row["correlation"] > 0 else "negative"
     show(f"A {sign} correlation means that {_end(first, True)} goes with {_end(second, row['correlation'] > 0)}.\n")
+
+
+def _show_noise(found: Fit) -> None:
+    if found.noise_tests:
+        show("The model has no noise at the tips. Tests of that, for each trait alone:")
+        show_table(list(found.noise_tests[0]), [list(each.values()) for each in found.noise_tests])
+        show()
 
 
 def _end(trait: Reading, high: bool) -> str:
