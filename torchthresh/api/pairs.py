@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,11 +13,15 @@ from torchthresh.api.fitting import warn_not_fitted, warn_of_fitzjohn
 from torchthresh.api.single import fit_spec
 from torchthresh.distributions.markov import check_root
 from torchthresh.inference.noise import NoiseTest, noise_test, warn_of_noise
+from torchthresh.inference.optimise.local import Peak
+from torchthresh.inference.optimise.maximise import Optimum, maximise, maximise_from
 from torchthresh.inference.origins import warn_of_few_changes
 from torchthresh.messages import collected, pass_on
 from torchthresh.models.data import Data
 from torchthresh.models.pairs.building import continuous_pair, discrete_pair, discrete_traits, mixed_pair
 from torchthresh.models.pairs.table import PAIRS, PairModel, pair_model_named
+from torchthresh.models.shortcuts import Solution
+from torchthresh.models.spec import ModelSpec
 from torchthresh.remedies import Argument, Message, Remedy
 from torchthresh.results.fit import Fit
 from torchthresh.tree import Tree
@@ -42,7 +47,7 @@ def correlate(tree: Tree, y: Any, x: Any) -> Fit:
 def correlate_named(tree: Tree, y: Any, x: Any, names: Sequence[str]) -> Fit:
     """`correlate`, with the traits' names for its tests of noise."""
     spec = mixed_pair(tree, y, x)
-    fit = fit_spec(spec)
+    fit = fit_spec(spec, search=partial(_mixed_optimum, spec.where_x_separates()))
     return _with_noise_tests(
         fit, [noise_test(names[0], spec.data, True), noise_test(names[1], Data.of(tree, spec.x), False)]
     )
@@ -130,6 +135,16 @@ def _fit_to_rank(model: PairModel, traits: list[Data], root: str | None) -> Fit:
     """Most fits of many rates have one at 0, which does not matter to a table with no standard errors."""
     spec = discrete_pair(model, traits, root if model.takes_root else None)
     return fit_spec(spec, errors_unwanted=spec.parameters.names if model.takes_root else ())
+
+
+def _mixed_optimum(on_edge: Solution | None, spec: ModelSpec) -> Optimum:
+    """The correlation is the first coordinate. If the search ends on its bound, it goes on within a wider one."""
+    if on_edge is not None:
+        value, point, covariance, _ = on_edge
+        return Optimum(spec.with_edges(), Peak(point, value, covariance, np.arange(len(point)) == 0, True))
+    first, wider = spec.stages()
+    found = maximise(first)
+    return maximise_from(wider, found.peak.point, np.eye(len(wider.parameters))) if found.peak.on_bound[0] else found
 
 
 def _with_noise_tests(fit: Fit, tests: Sequence[NoiseTest]) -> Fit:

@@ -1,11 +1,11 @@
 """One fit: from a spec to a `Fit`."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from torchthresh.inference.diagnose import estimate_from
-from torchthresh.inference.optimise.maximise import maximise
+from torchthresh.inference.optimise.maximise import Optimum, maximise
 from torchthresh.inference.runs.jobs import Job
 from torchthresh.messages import collected, pass_on, rewritten
 from torchthresh.models.building import build_spec
@@ -31,10 +31,15 @@ def fit_one(
         return fit_spec(build_spec(model, tree, y, options), states, errors_unwanted)
 
 
-def fit_spec(spec: ModelSpec, states: Sequence[str] | None = None, errors_unwanted: Collection[str] = ()) -> Fit:
+def fit_spec(
+    spec: ModelSpec,
+    states: Sequence[str] | None = None,
+    errors_unwanted: Collection[str] = (),
+    search: Callable[[ModelSpec], Optimum] = maximise,
+) -> Fit:
     """The fit keeps its warnings, so that a saved one can give them again."""
     with progress_if_slow(f"Fitting {spec.name}"):
-        optimum = maximise(spec)
+        optimum = search(spec)
         with collected() as notes:
             mle = estimate_from(optimum, errors_unwanted)
     notes = [type(note)(Message(note).with_states(states)) for note in notes]

@@ -118,6 +118,6 @@ def _p_values(values: Floats) -> Floats:
 
 def _overall(values: Floats, p_values: Floats) -> float:
     """The share of rows whose least p-value is as small as the first row's. The furthest from the mean breaks a tie."""
-    least = p_values.min(1)
+    least, values = p_values.min(1), values.astype(np.float32).astype(np.float64)
     furthest = (np.abs(values - values.mean(0)) / values.std(0).clip(min=1e-300)).max(1)
     return float(((least < least[0]) | ((least == least[0]) & (furthest >= furthest[0]))).mean())

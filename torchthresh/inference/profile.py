@@ -8,6 +8,7 @@ import numpy as np
 from torchthresh.compiled import Floats
 from torchthresh.inference.diagnose import Estimate
 from torchthresh.inference.optimise import expensive
+from torchthresh.inference.optimise.edges import climb_back_to_the_edge, coordinate_on_an_edge
 from torchthresh.inference.optimise.local import climb
 from torchthresh.inference.optimise.objective import Objective
 from torchthresh.messages import AccuracyWarning, FitWarning, collected, warn
@@ -29,6 +30,8 @@ def profile(estimate: Estimate, held: Mapping[str, float], only_near: float = ma
     objective = Objective.of(spec)
 
     def climbed(start: Floats) -> tuple[Floats, float]:
+        if tolerance is None and (at := coordinate_on_an_edge(spec, start)) is not None:
+            return climb_back_to_the_edge(objective, start, at)
         return climb(objective, start) if tolerance is None else expensive.climb(spec, start, estimate.curvature())[:2]
 
     with collected() as notes:

@@ -46,7 +46,8 @@ def spec_from_recipe(name: str, tree: Tree, recipe: dict[str, Any]) -> ModelSpec
         return replace(spec, **{field: recipe[field] for field in ("most", "tolerance") if field in recipe})
     data = _data(tree, recipe["data"])
     if name == MIXED:
-        return MixedPair(name, data, DiffusionSpec(), THRESHOLDED, x=as_tensor(recipe["x"]))
+        mixed = MixedPair(name, data, DiffusionSpec(), THRESHOLDED, x=as_tensor(recipe["x"]))
+        return replace(mixed, most=recipe.get("most", mixed.most))
     if name == CONTINUOUS:
         return ContinuousPair(name, data, DiffusionSpec(), MEASURED, first=as_tensor(recipe["x"]))
     method = recipe.get("method")

@@ -5,7 +5,7 @@ import numpy as np
 from torchthresh.compiled import Floats
 from torchthresh.inference.optimise.blas import one_blas_thread
 from torchthresh.inference.optimise.differences import curvature_from, jacobian
-from torchthresh.inference.optimise.local import Peak
+from torchthresh.inference.optimise.local import Peak, climb, highest
 from torchthresh.inference.optimise.objective import Objective, by_autograd
 from torchthresh.models.pairs.edges import Edge
 from torchthresh.models.spec import ModelSpec
@@ -15,6 +15,8 @@ _MARGIN, _ROOM, _ACTIVE = 1e-8, 0.5, 1e-7
 _STEP, _LEVEL_SLOPE, _FLATTEST = 1e-4, 1e-2, 1e-6
 # Parameters that are tied get this much variance of their own, so that their covariance has an inverse.
 _APART = 1e-9
+# Beyond this coordinate, a correlation rounds to 1.
+_ONE = 19.0
 
 
 def peak_on_an_edge(spec: ModelSpec) -> Peak | None:
@@ -22,6 +24,26 @@ def peak_on_an_edge(spec: ModelSpec) -> Peak | None:
     with one_blas_thread():
         peaks = [peak for edge in spec.edges() if (peak := _peak(spec.with_edges(), edge)) is not None]
     return max(peaks, key=lambda peak: peak.value, default=None)
+
+
+def coordinate_on_an_edge(spec: ModelSpec, point: Floats) -> int | None:
+    """That of the correlation, if it is 1 or -1 at this point."""
+    for at, parameter in enumerate(spec.parameters):
+        if abs(point[at]) > _ONE and parameter.domain == (-1.0, 1.0):
+            return at
+    return None
+
+
+def climb_back_to_the_edge(objective: Objective, start: Floats, at: int) -> tuple[Floats, float]:
+    """For a cheap likelihood. On an edge it has cliffs, which stop a climb, so that follows the peak from inside."""
+    held, climbs = np.arange(len(start)) == at, [climb(objective, start)]
+    if objective.bounds[at, 0] == objective.bounds[at, 1]:
+        return climbs[0]
+    for correlation in 1 - np.logspace(-1, -9, 5):
+        start = np.where(held, np.copysign(np.arctanh(correlation), start), start)
+        climbs.append(climb(objective.holding(held, start), start))
+        start = climbs[-1][0]
+    return climb(objective, highest(climbs)[0])
 
 
 def _peak(spec: ModelSpec, edge: Edge) -> Peak | None:

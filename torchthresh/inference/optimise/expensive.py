@@ -12,7 +12,7 @@ import torch
 
 from torchthresh.compiled import Floats
 from torchthresh.inference.optimise import quasi_newton
-from torchthresh.inference.optimise.edges import peak_on_an_edge
+from torchthresh.inference.optimise.edges import coordinate_on_an_edge, peak_on_an_edge
 from torchthresh.inference.optimise.local import Peak, polish_coarsely
 from torchthresh.inference.optimise.objective import Objective
 from torchthresh.inference.optimise.quasi_newton import Climb, StepRule
@@ -99,8 +99,7 @@ def _falls_short(spec: ModelSpec, objective: Objective, point: Floats, edge: Pea
 
 def _off_the_edge(spec: ModelSpec, start: Floats, curvature: Floats) -> tuple[Floats, Floats]:
     """On an edge thresholds may be tied, and its curvature would keep them so."""
-    names = spec.parameters.names
-    if "correlation" not in names or abs(math.tanh(start[at := names.index("correlation")])) < 1:
+    if (at := coordinate_on_an_edge(spec, start)) is None:
         return start, curvature
     start, (sizes, axes) = start.copy(), np.linalg.eigh(curvature)
     start[at] = math.copysign(math.atanh(_INSIDE), start[at])
