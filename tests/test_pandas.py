@@ -111,6 +111,7 @@ def run(route, given):
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.filterwarnings("ignore:Close relatives differ")
 def test_names_are_matched_and_row_numbers_warn_once(route):
     values = ROUTES[route][0]
     expected = run(route, values)

@@ -40,7 +40,11 @@ def resumed(run, release, name, folder):
     journal = Path(shutil.copyfile(stored, folder / stored.name))
     table = run(journal)
     assert journal.read_bytes() == stored.read_bytes(), "Something was fitted again."
-    check(cases.of_table(table), ANSWERS[release][name], 1e-10)
+    expected = ANSWERS[release][name]
+    if name == "scan-continuous":  # The release divided by the number of tips, and not by the degrees of freedom.
+        count = np.array(expected["num_observed"])
+        expected = expected | {"std_error": expected["std_error"] * np.sqrt(count / (count - 2))}
+    check(cases.of_table(table), expected, 1e-10)
     return table
 
 

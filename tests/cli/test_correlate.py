@@ -75,3 +75,9 @@ def test_more_traits_are_sampled(command, table):
 )
 def test_bad_options_are_explained(command, table, options, message):
     assert message in command(f"correlate FILES {options}", 1).err
+
+
+def test_two_continuous_traits_have_the_exact_test_and_tests_of_noise(command, table):
+    result = json.loads(command("correlate FILES --json --trait size --trait mass").out)
+    close(result["lr_tests"][0]["p_value"], stats.pearsonr(table["size"], table["mass"]).pvalue)
+    assert [each["trait"] for each in result["noise_tests"]] == ["size", "mass"]

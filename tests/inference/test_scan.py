@@ -13,6 +13,7 @@ from oracles import NAN, close, covariance, misread, star, tensor
 from scipy import special, stats
 
 import torchthresh as tt
+from torchthresh.plot import plot_quantiles
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*on a bound")
 TREE = tt.simulate_tree(80, seed=3)
@@ -22,6 +23,7 @@ def genes(count):
     return {f"g{k}": tt.PhyloThreshold(TREE, tip_variance=(0.05, 1.0)[k % 2]).sample() for k in range(count)}
 
 
+@pytest.mark.filterwarnings("ignore:.*on 3 changes or fewer")
 @given(
     st.lists(st.integers(0, 9), min_size=4, max_size=4).filter(
         lambda n: min(n[0] + n[1], n[2] + n[3], n[0] + n[2], n[1] + n[3]) > 0 and sum(n) > 3
@@ -118,6 +120,7 @@ def test_a_continuous_trait_has_the_f_test_of_generalised_least_squares():
         white = np.linalg.solve(factor, np.c_[np.ones(80), candidates[row.candidate], y][kept])
         beta, (squares,), *_ = np.linalg.lstsq(white[:, :2], white[:, 2], rcond=None)
         error = np.sqrt(squares / (kept.sum() - 2) * np.linalg.inv(white[:, :2].T @ white[:, :2])[1, 1])
+        close(row.std_error, error)
         close([row.slope, np.log(row.p_value)], [beta[1], np.log(2 * stats.t.sf(abs(beta[1] / error), kept.sum() - 2))])
 
 
@@ -144,3 +147,54 @@ def test_a_scan_resumes_from_its_journal(tmp_path, monkeypatch):
     assert ticks == [(2, 3), (3, 3)]
     assert json.loads(header)["version"] == 1
     pd.testing.assert_frame_equal(again, whole)
+
+
+def test_a_slope_that_is_infinite_with_a_threshold_has_its_limit_exactly():
+    counts = np.array([12, 7, 6, 13])
+    row = tt.scan(star(38), np.repeat([0.0, 1, 1, 2], counts), {"x": np.repeat([0.0, 1], 19)}, residual=False).iloc[0]
+    close(row["statistic"], 2 * (counts @ np.log(counts / 19) - 12 * np.log(12 / 38) - 26 * np.log(13 / 38)), 1e-5)
+
+
+def test_changes_are_the_fewest_over_the_tips_of_each_test():
+    tree = tt.Tree.from_newick("(((a:1,b:1):1,(c:1,d:1):1):1,((e:1,f:1,g:1):1,h:2):1);")
+    columns = {
+        "clade": [1, 1, 1, 1, 0, 0, 0, 0],
+        "scattered": [1, 0, 1, 0, 1, 1, 0, 0],
+        "gappy": [1, NAN, 1, NAN, 0, 0, NAN, 0],
+        "three": [5, 5, 7, 7, 9, 9, 9, 9],
+        "only where the trait is missing": [1, 1, 0, 0, 0, 0, 0, 1],
+    }
+    table = tt.scan(tree, [0.3, 1.2, 0.1, 2.0, 0.7, 1.1, 0.2, NAN], columns, residual=False)
+    assert table["changes"].tolist() == [1, 3, 1, 2, 1]
+    assert table["note"][0] == "rests on 1 change in the candidate"
+
+
+def test_one_coincidence_is_noted_warned_of_and_marked():
+    shared = covariance(TREE)[0, :80]
+    y = min(((shared >= depth) * 1.0 for depth in np.unique(shared)), key=lambda each: abs(each.sum() - 30))
+    columns = {
+        "marker": y,
+        "measured": 5 * y + np.linspace(0, 0.1, 80),
+        "busy": np.random.default_rng(0).random(80) < 0.5,
+    }
+    with pytest.warns(tt.FitWarning, match="2 candidates with q below 0.05"):
+        table = tt.scan(TREE, y, columns)
+    assert table["changes"].tolist()[:2] == [1, 1]
+    assert table["note"][0] == "rests on 1 change in the candidate and 1 change in the trait"
+    assert table["note"][2] == "rests on 1 change in the trait"
+    rings = [line for line in plot_quantiles(table).lines if line.get_label() == "rests on few changes"]
+    assert [len(each.get_xdata()) for each in rings] == [2]
+
+
+def test_a_gene_with_many_origins_has_no_note():
+    gene = (torch.rand(80) < 0.5).double()
+    row = tt.scan(TREE, tt.PhyloThreshold(TREE, offset=3 * gene - 1.5).sample(), {"gene": gene}).iloc[0]
+    assert row["q_value"] < 0.05
+    assert row["note"] == ""
+
+
+def test_a_level_that_a_candidate_s_tips_lack_costs_no_degree_of_freedom():
+    rng, group = np.random.default_rng(0), np.repeat([0.0, 1], [9, 3])
+    x, y = np.where(group == 0, rng.normal(size=12), NAN), rng.normal(size=12)
+    row, plain = tt.scan(star(12), y, {"x": x}, {"g": group}, residual=False).iloc[0], stats.linregress(x[:9], y[:9])
+    close(row[["slope", "std_error", "p_value"]], [plain.slope, plain.stderr, plain.pvalue])

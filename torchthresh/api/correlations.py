@@ -101,7 +101,8 @@ def correlations(
     posterior = CorrelationPosterior(problem, samples, tally, chains, thin)
     _review_mixing(posterior)
     if not residual:
-        _review_noise(trees[0], traits)
+        # The warning of a leap has the same remedy, and names the tips.
+        _review_noise(trees[0], [each for each in traits if each.name not in problem.leaping])
     if len(trees) > 1 and weigh_trees:
         _review_trees(samples["tree"], len(trees))
     return posterior

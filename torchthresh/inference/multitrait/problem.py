@@ -75,6 +75,8 @@ class Problem:
         self._check_places()
         self._check_collinear()
         self._check_overlap()
+        self.leaping: set[str] = set()
+        """The traits that have been reported for one vast change."""
         self._check_leaps()
 
     def units(self, tree: int) -> Floats:
@@ -197,6 +199,7 @@ class Problem:
             squares, pairs = _squared_contrasts(self.branches[0], self.measured[row])
             count, share = len(squares), squares.max() / squares.sum()
             if count > 2 and share > _LEAP and count * betaincc(0.5, (count - 1) / 2, share) < _CHANCE:
+                self.leaping.add(self.names[row])
                 one, other = self.tip_names[list(pairs[squares.argmax()])]
                 warn(
                     Message(

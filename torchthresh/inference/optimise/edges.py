@@ -17,6 +17,7 @@ _STEP, _LEVEL_SLOPE, _FLATTEST = 1e-4, 1e-2, 1e-6
 _APART = 1e-9
 # Beyond this coordinate, a correlation rounds to 1.
 _ONE = 19.0
+_WIDTHS = 100
 
 
 def peak_on_an_edge(spec: ModelSpec) -> Peak | None:
@@ -39,9 +40,12 @@ def climb_back_to_the_edge(objective: Objective, start: Floats, at: int) -> tupl
     held, climbs = np.arange(len(start)) == at, [climb(objective, start)]
     if objective.bounds[at, 0] == objective.bounds[at, 1]:
         return climbs[0]
-    for correlation in 1 - np.logspace(-1, -9, 5):
-        start = np.where(held, np.copysign(np.arctanh(correlation), start), start)
-        climbs.append(climb(objective.holding(held, start), start))
+    for short_by in np.logspace(-1, -10, 10):
+        start = np.where(held, np.copysign(np.arctanh(1 - short_by), start), start)
+        # The peak moves by about the width of the cliffs, and a longer step would defeat the line search.
+        near = objective.holding(held, start)
+        near.bounds = near.bounds.clip(*(start[:, None] + side * _WIDTHS * short_by**0.5 for side in (-1, 1)))
+        climbs.append(climb(near, start))
         start = climbs[-1][0]
     return climb(objective, highest(climbs)[0])
 

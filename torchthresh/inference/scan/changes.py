@@ -8,7 +8,7 @@ from torchthresh.messages import counted
 from torchthresh.models.data import Data
 from torchthresh.tree import Tree
 
-FEW = 4
+FEW = 3
 """A test gets a note if its candidate, or the trait, has no more changes than this."""
 
 # A candidate with more values than this is a measurement or a count.

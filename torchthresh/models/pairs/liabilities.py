@@ -146,10 +146,10 @@ class CorrelatedLiabilities(_Liabilities):
     def _on_bound(self, value: float) -> Message:
         if abs(value) == 1:
             return Message(
-                f"The likelihood is highest at a correlation of {value:.0f}, where the two traits share one liability, "
-                "so the correlation has no standard error. This is usual when some combination of states is never "
-                "seen, and does not show that the correlation is perfect. Report the interval, or sample the posterior "
-                "with ",
+                f"The likelihood is still rising as the correlation reaches {value:.0f}, where the two traits share "
+                "one liability, so that estimate has no standard error. This is usual when some combination of states "
+                "is never seen, and does not show that the correlation is perfect. Report the interval, or sample the "
+                "posterior with ",
                 SAMPLER,
                 ".",
             )
