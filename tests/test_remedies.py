@@ -70,13 +70,13 @@ def test_a_remedy_needs_all_that_it_names():
     message = Message("No.", Remedy(" Give ", Argument("model"), " and ", Argument("residual", True), "."))
     assert message == "No. Give model and residual=True."
     assert worded(message, "fit") == "No. Give --model and --residual."
-    assert worded(message, "ancestral") == worded(message, "regress") == "No."
+    assert worded(message, "simulate") == worded(message, "regress") == "No."
 
 
 def test_the_first_remedy_that_a_reader_can_follow_is_offered():
     message = Message(Remedy(Option("--bayes"), otherwise=Remedy(Argument("model"), otherwise=Remedy("neither"))))
     assert message == "model"
-    assert [worded(message, name) for name in ("history", "fit", "scan")] == ["--bayes", "--model", "neither"]
+    assert [worded(message, name) for name in ("history", "compare", "scan")] == ["--bayes", "--model", "neither"]
 
 
 def test_an_inner_remedy_is_left_out_alone():

@@ -100,7 +100,7 @@ def test_the_errors_of_means_reach_the_fit(command):
         ("fit --trait y --all-trees", "--residual --tip-variance --model --min-length --drop"),
         ("fit --trait y --model mk-er", "--model --min-length --drop"),
         ("fit --trait mass --model bm", "--residual --tip-variance --model --min-length --drop"),
-        ("ancestral --trait y", "--tip-variance --model --min-length --drop"),
+        ("ancestral --trait y", "--residual --tip-variance --model --min-length --drop"),
         ("regress --trait y", "--residual --min-length --drop"),
         ("correlate --trait y --trait z", "--min-length --drop --bayes --residual"),
         ("correlate --trait z --trait y", "--min-length --drop --bayes --residual"),

@@ -238,6 +238,7 @@ def test_a_known_node_is_a_condition_on_it(state):
         tt.with_known_nodes(FIVE, y, {("a",): 1})
 
 
+@pytest.mark.filterwarnings("ignore:These ancestors take the parameters")
 @pytest.mark.parametrize(("model", "state"), [("threshold", 0), ("threshold", 1), ("mk-ard", 0)])
 def test_a_known_root_holds_against_the_tips(model, state):
     y = (tt.PhyloThreshold(TREE, root_mean=0.7).sample() - state).abs()

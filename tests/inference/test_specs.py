@@ -14,6 +14,7 @@ import torchthresh as tt
 from torchthresh.inference.optimise.differences import curvature_from, jacobian
 from torchthresh.inference.sampling.density import PosteriorDensity
 from torchthresh.inference.sampling.diagnostics import mixing
+from torchthresh.inference.sampling.sample import Sample
 from torchthresh.models import parameters
 from torchthresh.models.building import build_spec
 from torchthresh.models.named import Options
@@ -96,5 +97,5 @@ def test_regress_has_the_r_hat_that_notices_unequal_spreads():
     posterior = tt.regress(TREE, np.arange(12) % 2, num_samples=25, method="importance", seed=1)
     draws = torch.randn(2, 1000, dtype=torch.float64) * torch.tensor([[1.0], [4.0]])
     assert mixing(draws.numpy())[1] > 1.15
-    unequal = type(posterior)(posterior.model, {"root_mean": draws}, "nuts", 0, None, {}, None)
+    unequal = type(posterior).of(posterior.model, Sample({"intercept": draws}, "nuts", 0.0, 0.0))
     assert unequal.summary().loc["root_mean", "r_hat"] > 1.15

@@ -26,7 +26,7 @@ from torchthresh.remedies import Message, State
 class UnorderedSpec(JointSpec):
     """Adding a constant to every liability changes no state, so the first one's root is 0."""
 
-    root_variance: float = field(default=0.0, kw_only=True)
+    root_prior_variance: float = field(default=0.0, kw_only=True)
     """That of a normal prior for the difference between any two roots, which is then integrated out."""
 
     def list_parameters(self) -> list[Parameter]:
@@ -57,14 +57,14 @@ class UnorderedSpec(JointSpec):
         if not all(name in priors and priors[name].is_default for name in values):
             return self, values
         variance = PRIOR_WIDTH**2 * self.data.tree.height
-        return replace(self, root_variance=variance), {name: 0 * each for name, each in values.items()}
+        return replace(self, root_prior_variance=variance), {name: 0 * each for name, each in values.items()}
 
     def distribution(self, values: Values, validate: bool | None = None, root_variance: float = 0.0) -> PhyloUnordered:
         others = [values[name] for name in self.parameters.names]
         return PhyloUnordered(
             self.data.tree,
             root_mean=torch.stack([torch.zeros_like(others[0]), *others], dim=-1),
-            root_variance=root_variance or self.root_variance,
+            root_variance=root_variance or self.root_prior_variance,
             method=Spectral(self.tolerance),
             validate_args=validate,
         )
