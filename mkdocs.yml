@@ -33,6 +33,7 @@ nav:
   - Questions:
       - What was the ancestor?: ancestors.md
       - How often did it change?: history.md
+      - How sure can I be?: posterior.md
       - Which model?: models.md
       - Does it go with a covariate?: covariates.md
       - Do traits evolve together?: correlations.md

@@ -9,6 +9,7 @@ from pathlib import Path
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
 SLOW_JOINT_CASES = {"legumes"}
+QUICK_ANSWERS = "peaks", "sureness", "posterior"
 
 
 def run(words):
@@ -25,7 +26,8 @@ def main():
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as pool:
         quick = Path(folder, "joint.json")
         quick.write_text(json.dumps([case for case in cases if case["name"] not in SLOW_JOINT_CASES]))
-        jobs = [REFERENCE / "check.py"], [models, "markov"], [models, "joint", quick], [models, "processes"]
+        jobs = [[REFERENCE / "check.py"], [models, "markov"], [models, "joint", quick], [models, "processes"]]
+        jobs += ([REFERENCE / "check_answers.py", group] for group in QUICK_ANSWERS)
         return int(any(list(pool.map(run, jobs))))
 
 

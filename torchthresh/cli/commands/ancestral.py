@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torchthresh.api.columns import Models
 from torchthresh.cli import figures
 from torchthresh.cli.arguments import Ancestral
-from torchthresh.cli.commands.reconstruction import Reconstruction, models_wanted, reconstruct
+from torchthresh.cli.commands.reconstruction import Reconstructed, models_wanted, reconstruct
 from torchthresh.cli.display import show, show_frame, show_text
 from torchthresh.cli.each import EachTrait, usual_output
 from torchthresh.cli.inputs import Inputs
@@ -68,7 +68,7 @@ def _one_trait(
 
 def _draw(
     arguments: Ancestral,
-    found: Reconstruction,
+    found: Reconstructed,
     each: EachTrait,
     name: str,
     nodes: dict[str, int],

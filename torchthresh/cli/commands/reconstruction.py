@@ -41,7 +41,7 @@ _OVER_PARAMETERS = (
 _OVER_MODELS = "These results are averaged over the models, by their weights, and over each one's parameters."
 
 
-class Reconstruction(NamedTuple):
+class Reconstructed(NamedTuple):
     column: Column
     posterior: Any
     thresholds: list[float]
@@ -77,7 +77,7 @@ def models_wanted(arguments: Reconstructing) -> Models:
 
 def reconstruct(
     arguments: Reconstructing, inputs: Inputs, name: str, models: Models, check: Callable[[NamedModel], None]
-) -> Reconstruction:
+) -> Reconstructed:
     """Shows the trait, the fit and any posterior. `check` refuses a model that the command's options do not suit."""
     column = inputs.trait(name, models or "all")
     options = Options(inputs.covariates(), arguments.root, arguments.residual)._replace(**column.options)
@@ -108,7 +108,7 @@ def mapped_states(arguments: Reconstructing, models: Models, states: Sequence[st
 
 def _under_one_model(
     arguments: Reconstructing, inputs: Inputs, column: Column, model: NamedModel, options: Options
-) -> Reconstruction:
+) -> Reconstructed:
     root = "fitted" if getattr(arguments, "fixed_root", False) else "integrated"
     at_estimates = arguments.at_estimates or root == "fitted"
     fits = _fits(model, inputs.trees, column, options, errors_matter=at_estimates)
@@ -119,7 +119,7 @@ def _under_one_model(
         ancestors = _at_estimates(fits, inputs.trees, root)
         thresholds = _mean_thresholds(model, [fit.params for fit in fits])
         treatment = _FIXED_ROOT if root == "fitted" else _ONLY_ROOT if only_root else _AT_ESTIMATES
-        return Reconstruction(column, ancestors, thresholds, treatment, _facts(fits, column) | {"averaged_over": None})
+        return Reconstructed(column, ancestors, thresholds, treatment, _facts(fits, column) | {"averaged_over": None})
     plan = plan_for(arguments.samples)
     with seeded_by(arguments.seed or 0), progress_bar("Sampling", 1) as tick:
         posterior = posterior_of(model, inputs.tree_or_trees, column.y, options, plan, tick, states=column.states)
@@ -129,12 +129,12 @@ def _under_one_model(
     with progress_bar("Ancestral states", None):
         averaged = posterior.ancestral()
     result = _facts(fits, column) | {"averaged_over": "parameters", "posterior": _posterior_record(posterior)}
-    return Reconstruction(column, averaged, _posterior_thresholds(posterior), _OVER_PARAMETERS, result)
+    return Reconstructed(column, averaged, _posterior_thresholds(posterior), _OVER_PARAMETERS, result)
 
 
 def _over_models(
     arguments: Reconstructing, inputs: Inputs, column: Column, models: Models, options: Options
-) -> Reconstruction:
+) -> Reconstructed:
     """The result also has the fit of the model with the most weight, under the keys that one model's has."""
     with seeded_by(arguments.seed or 0), progress_bar("Sampling", 1) as tick:
         found = reconstruct_column(models, inputs.tree_or_trees, column, options, plan_for(arguments.samples), tick)
@@ -147,7 +147,7 @@ def _over_models(
         show_frame(table)
     posteriors = {name: _posterior_record(each) for name, each in found.posteriors.items()}
     result = _facts(fits, column) | {"averaged_over": "models", "models": records(table), "posteriors": posteriors}
-    return Reconstruction(column, found, _posterior_thresholds(found.posteriors[best.name]), _OVER_MODELS, result)
+    return Reconstructed(column, found, _posterior_thresholds(found.posteriors[best.name]), _OVER_MODELS, result)
 
 
 def _fits(model: NamedModel, trees: list[Tree], column: Column, options: Options, errors_matter: bool) -> list[Fit]:
