@@ -15,9 +15,9 @@ import sys
 import warnings
 
 import numpy as np
+import pyro.distributions as dist
 import torch
 from scipy import linalg, stats
-from torch import distributions as dist
 
 import torchthresh as tt
 

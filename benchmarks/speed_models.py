@@ -53,6 +53,8 @@ def jobs(tips):
     }
     for model in "bm", "ou", "jump", "mk-ard", "mk-hidden", "threshold-ou", "threshold-jump":
         found[f"fit, {model}"] = lambda model=model: tt.fit(tree, z if model in ("bm", "ou", "jump") else y, model)
+    found["posterior and its ancestors, mk-ard"] = lambda: tt.posterior(tree, y, "mk-ard").ancestral()
+    found["reconstruct, four models"] = lambda: tt.reconstruct(tree, y)
     for model in "pagel-dependent", "threshold-correlated":
         found[f"fit_pair, {model}"] = lambda model=model: tt.fit_pair(tree, *both, model)
     return found | {

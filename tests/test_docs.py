@@ -89,6 +89,8 @@ def test_every_option_is_explained_and_every_one_named_exists():
         ("operations.py --tips 60", "waits"),
         ("speed_reading.py --quick", "Newick"),
         ("calibration.py --replicates 2 --method importance", "heritability"),
+        ("calibrate_posterior.py --replicates 2", "alpha"),
+        ("peaks.py lambda mk-er --traits 2", "mk-er"),
         ("calibrate_correlations.py --replicates 2", "least p-value"),
         ("recovery.py variance-gamma", "rate"),
         ("levels.py --replicates 2 --tips 40", "correlation"),

@@ -47,11 +47,12 @@ def test_no_file_uses_a_private_name_of_another():
     """Names that no file of the package defines are torch's, Pyro's or a named tuple's."""
     trees = {file: ast.parse(file.read_text("utf-8")) for file in PACKAGE.rglob("*.py")}
     defined = {file: private_names_defined(tree) for file, tree in trees.items()}
-    ours = set().union(*defined.values()) - {"_", "_validate_args"}
+    ours = set().union(*defined.values()) - {"_validate_args"}
     for file, tree in trees.items():
         used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
         used |= {node.name for node in ast.walk(tree) if isinstance(node, ast.alias)}
-        used |= {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}  # As getattr takes them.
+        calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and ast.unparse(node.func) == "getattr"]
+        used |= {given.value for call in calls for given in call.args if isinstance(given, ast.Constant)}
         assert not (used & ours) - defined[file], file
 
 

@@ -176,6 +176,7 @@ def test_a_liability_s_whitened_residuals_are_their_posterior_means():
     close(found.residuals()["whitened"], np.linalg.solve(np.linalg.cholesky(shared_paths(UNEVEN)), deviations), 1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Close relatives differ")
 def test_models_without_covariates_say_so():
     x, y = simulated(np.eye(N), 0)
     for found in tt.fit(ULTRAMETRIC, (y > 1) * 1.0, "mk-er"), tt.correlate(ULTRAMETRIC, (y > 1) * 1.0, x):

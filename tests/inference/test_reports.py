@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pandas as pd
+import pyro.distributions as dist
 import pytest
 import torch
 from hypothesis import given
@@ -215,7 +216,7 @@ def test_a_regression_over_trees_pools_them_equally():
 
 def test_maps_over_the_posterior_of_a_rate():
     y = tensor([1, 1, 0, 0, 1])
-    prior, rates = torch.distributions.Exponential(FIVE.branch_lengths.sum() / 20), np.linspace(0.005, 60, 6000)
+    prior, rates = dist.Exponential(FIVE.branch_lengths.sum() / 20), np.linspace(0.005, 60, 6000)
     found = tt.posterior(FIVE, y, "mk-er", priors={"rate": prior}, seed=1)
     posteriors = tt.PhyloMarkov(FIVE, tensor(rates)[:, None, None].expand(-1, 2, 2)).ancestral(y)
     weights = special.softmax(posteriors.log_likelihood.numpy() - rates * FIVE.branch_lengths.sum() / 20)

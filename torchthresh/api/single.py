@@ -35,11 +35,11 @@ def fit_spec(
     spec: ModelSpec,
     states: Sequence[str] | None = None,
     errors_unwanted: Container[str] = (),
-    search: Callable[[ModelSpec], Optimum] = maximise,
+    search: Callable[[ModelSpec], Optimum] | None = None,
 ) -> Fit:
     """The fit keeps its warnings, so that a saved one can give them again."""
     with progress_if_slow(f"Fitting {spec.name}"):
-        optimum = search(spec)
+        optimum = (search or maximise)(spec)
         with collected() as notes:
             mle = estimate_from(optimum, errors_unwanted)
     notes = [type(note)(Message(note).with_states(states)) for note in notes]
