@@ -52,7 +52,9 @@ def _search(likelihood: Concentrated, bounds: Floats, parameters: list[Parameter
     sharp = np.array([each.sharp for each in parameters])
     objective, starts = _objective(likelihood, bounds, sharp), likelihood.starts()
     order = np.argsort([-each.value for each in likelihood.solve(starts)], kind="stable")
-    found = polish(objective, *highest([climb(objective, start, 1e-8) for start in starts[order[:2]]]))
+    # The probes of a single smooth shape show any second peak, so one climb is enough.
+    climbs = 1 if len(parameters) == 1 and parameters[0].probes and not sharp.any() else 2
+    found = polish(objective, *highest([climb(objective, start, 1e-8) for start in starts[order[:climbs]]]))
     looked_at = second_look(objective, found, _other_peaks(likelihood, bounds, parameters, found))
     if looked_at.point is not found.point:
         return looked_at

@@ -13,8 +13,8 @@ _GAIN = 1e-6
 _MOST_ESCAPES = 5
 # Shares of a coordinate's range. The short steps find a sharp peak, and the long ones cross a plateau.
 _INWARD_STEPS = (1e-3, 1e-2, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
-# Nearer than this to a sharp bound, steps of the usual length cannot follow the function.
-_NEAR = 0.02
+# Nearer than these to a sharp bound, a climb may stall; and the usual differences cannot measure a peak to 1%.
+_NEAR, _TOO_NEAR_TO_MEASURE = 0.02, 0.005
 _CLOSEST = 1e-10
 
 
@@ -46,9 +46,9 @@ class Stretched:
         slopes = self._slopes(peak.point)
         return peak._replace(point=self.plain(peak.point), covariance=slopes[:, None] * peak.covariance * slopes)
 
-    def is_near_a_sharp_bound(self, point: Floats) -> bool:
+    def is_near_a_sharp_bound(self, point: Floats, within: float = _NEAR) -> bool:
         distances = (self._upper - point)[self._sharp]
-        return bool(((distances > 0) & (distances < _NEAR)).any())
+        return bool(((distances > 0) & (distances < within)).any())
 
     def _slopes(self, point: Floats) -> Floats:
         return np.exp(-np.where(self._sharp, point, 0.0))
@@ -71,7 +71,8 @@ def second_look(objective: Objective, peak: Peak, others: Sequence[Floats] = (),
     stretched = Stretched(objective)
     fine = stretched.objective
     starts = [stretched.stretched(point) for point in others]
-    remeasure = stretched.is_near_a_sharp_bound(peak.point) or (not peak.converged and fine is not objective)
+    too_near = stretched.is_near_a_sharp_bound(peak.point, _TOO_NEAR_TO_MEASURE)
+    remeasure = too_near or (not peak.converged and fine is not objective)
     if remeasure:
         starts.append(stretched.stretched(peak.point))
     for _ in range(_MOST_ESCAPES):
