@@ -44,10 +44,10 @@ def test_imports_point_down():
 
 
 def test_no_file_uses_a_private_name_of_another():
-    """Names that no file of the package defines are torch's, Pyro's or a named tuple's."""
+    """Names that no file of the package defines are torch's, Pyro's, an executor's or a named tuple's."""
     trees = {file: ast.parse(file.read_text("utf-8")) for file in PACKAGE.rglob("*.py")}
     defined = {file: private_names_defined(tree) for file, tree in trees.items()}
-    ours = set().union(*defined.values()) - {"_validate_args"}
+    ours = set().union(*defined.values()) - {"_validate_args", "_max_workers"}
     for file, tree in trees.items():
         used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
         used |= {node.name for node in ast.walk(tree) if isinstance(node, ast.alias)}

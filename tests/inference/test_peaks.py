@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import close, covariance, tensor
-from scipy import stats
+from scipy import optimize, stats
 
 import torchthresh as tt
 
@@ -51,6 +51,17 @@ def test_close_tips_that_disagree_move_a_liabilitys_lambda_off_its_bound():
     grid = tt.PhyloThreshold(tree, tt.Brownian(shares), root_mean=roots, tip_variance=(1 - shares)[..., None])
     assert found.log_likelihood > grid.log_prob(y).max() - 0.01
     assert found.on_bound == ()
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 10**6))
+def test_a_heritability_is_no_worse_than_none(seed):
+    """With no signal, the fit is a probit regression."""
+    tree, rng = tt.simulate_tree(40, seed), np.random.default_rng(seed)
+    x = np.linalg.cholesky(covariance(tree)[:40, :40]) @ rng.normal(size=40)
+    signs = np.sign(0.5 * (x - x.mean()) + rng.normal(size=40))
+    probit = optimize.minimize(lambda line: -stats.norm.logcdf(signs * (line[0] + line[1] * x)).sum(), [0.0, 0.0])
+    assert tt.fit(tree, (signs + 1) / 2, covariates={"x": x}, residual=True).log_likelihood > -probit.fun - 1e-3
 
 
 @settings(max_examples=6)

@@ -155,7 +155,7 @@ def test_chains_that_cannot_be_trusted_say_so():
     assert [str(each.message) for each in heard] == list(found.doubts)
     assert found.summary()["r_hat"].max() > 1.05
     assert any("R-hat is above" in doubt for doubt in found.doubts)
-    assert f"Warning: {found.doubts[0]}" in str(found)
+    assert f"Warning: {found.doubts[0]}" in " ".join(str(found).split())
 
 
 def test_a_default_prior_that_the_data_contradict_is_named():

@@ -23,22 +23,23 @@ def peak_over_shapes(spec: ModelSpec) -> Peak:
     noisy = spec.hints.noisy_gradient
     if spec.hints.use_quasi_newton:
         with collected() as notes:
-            point = _by_quasi_newton(spec, objective, shape)
+            point, passed_over = _by_quasi_newton(spec, objective, shape)
             peak = polish(objective, point, objective.value_and_gradient(point)[0], noisy)
         if peak.converged and np.isfinite(peak.covariance).all():
-            return _looked_at_again(spec, objective, peak._replace(checked=not notes))
+            return _looked_at_again(spec, objective, peak._replace(checked=not notes), passed_over)
     starts = spec.parameters.starts()
     if shape.any():
         profile = [climb(_at_shape(spec, objective, shape, start), start, 1e-4) for start in starts]
         starts = _best_two(profile)
     peak = polish(objective, *highest([climb(objective, start) for start in starts]), noisy)
-    return _looked_at_again(spec, objective, peak)
+    return _looked_at_again(spec, objective, peak, [])
 
 
-def _looked_at_again(spec: ModelSpec, objective: Objective, peak: Peak) -> Peak:
+def _looked_at_again(spec: ModelSpec, objective: Objective, peak: Peak, passed_over: list[Floats]) -> Peak:
     """A peak at a sharp bound may hide a higher one, between it and the nearest start."""
     sharp = objective.sharp & (objective.bounds[:, 1] - peak.point < _DISTANCES[-1])
-    others, nearer = [], peak.value
+    others = [start for start in passed_over if sharp.any() and objective.value(start) > peak.value - _RISE]
+    nearer = peak.value
     for distance in reversed(_DISTANCES if sharp.any() and peak.value > -np.inf else ()):
         probe = np.where(sharp, objective.bounds[:, 1] - distance, peak.point)
         if (value := objective.value(probe)) < peak.value - _HOPELESS:
@@ -46,11 +47,22 @@ def _looked_at_again(spec: ModelSpec, objective: Objective, peak: Peak) -> Peak:
         if value > max(nearer, peak.value - _RISE):
             others.append(probe)
         nearer = value
-    return second_look(objective, peak, others, spec.hints.noisy_gradient)
+    return second_look(objective, peak, others + _with_no_signal(spec, objective, peak), spec.hints.noisy_gradient)
 
 
-def _by_quasi_newton(spec: ModelSpec, objective: Objective, shape: Flags) -> Floats:
-    """Each climb starts from the curvature that the last one learnt."""
+def _with_no_signal(spec: ModelSpec, objective: Objective, peak: Peak) -> list[Floats]:
+    """The best point at which a share of the variance is least, if no start was there and it beats the peak."""
+    low = objective.bounds[:, 0]
+    untried = objective.sharp & (peak.point > low) & [each.bounds[0] not in each.starts for each in spec.parameters]
+    probe = np.where(untried, low, peak.point)
+    if not untried.any() or not objective.value(probe) > peak.value - _HOPELESS:
+        return []
+    point, value = climb(objective.holding(untried, probe), probe, 1e-4)
+    return [point] if value > peak.value else []
+
+
+def _by_quasi_newton(spec: ModelSpec, objective: Objective, shape: Flags) -> tuple[Floats, list[Floats]]:
+    """The peak, and any good start that seemed to lead to it. Each climb takes the curvature that the last learnt."""
     narrow = objective.bounds[:, 1] - objective.bounds[:, 0] <= 1
     curvature, max_step = np.diag(np.where(shape & ~narrow, 2.0, 10.0)), np.where(narrow, 0.3, 1.5)
 
@@ -60,6 +72,7 @@ def _by_quasi_newton(spec: ModelSpec, objective: Objective, shape: Flags) -> Flo
         return point, value
 
     first, *others = starts = spec.parameters.starts()
+    passed_over = []
     if shape.any():
         profile = [climbed(_at_shape(spec, objective, shape, first), first, _PROFILE_GAIN)]
         for start in sorted(others, key=lambda each: np.abs(each - first).tolist()):
@@ -67,10 +80,10 @@ def _by_quasi_newton(spec: ModelSpec, objective: Objective, shape: Flags) -> Flo
             profile.append(climbed(_at_shape(spec, objective, shape, start), start, _PROFILE_GAIN))
         best, second = starts = _best_two(profile)
         if _leads_to(objective, second, best, shape, [point for point, _ in profile]):
-            starts = [best]
+            starts, passed_over = [best], [second]
     if len(starts) > 1:
         starts = [highest([climbed(objective, start, _START_GAIN) for start in starts])[0]]
-    return climbed(objective, starts[0], _LAST_GAIN)[0]
+    return climbed(objective, starts[0], _LAST_GAIN)[0], passed_over
 
 
 def _at_shape(spec: ModelSpec, objective: Objective, shape: Flags, start: Floats) -> Objective:

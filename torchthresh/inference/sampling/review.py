@@ -56,9 +56,8 @@ def doubts_about(
     if (error := max(each.evidence_error for each in samples)) > _WORST_EVIDENCE_ERROR:
         doubts.append(Message(f"The log evidence of {spec.name} has a standard error of {error:.1f}.", _MORE))
     if far := _far_out_in_default_priors(model, samples[0]):
-        remedy = Remedy(
-            " Give wider ", Argument("priors"), ".", otherwise=Remedy(" Compare it with a fit by maximum likelihood.")
-        )
+        instead = Remedy(" Compare it with a fit by maximum likelihood.")
+        remedy = Remedy(" Try a wider one, with ", Argument("priors", of="posterior"), ".", otherwise=instead)
         trouble = " far out in the tail of the default prior, which therefore pulls on the posterior."
         doubts.append(Message(f"Under {spec.name}, the data put ", in_words(spec, far), trouble, remedy))
     return tuple(doubt.with_states(states) for doubt in doubts)
