@@ -76,3 +76,10 @@ def test_fit_prints_a_posterior_with_its_priors_and_evidence(run):
 )
 def test_options_that_contradict_each_other(run, line, error):
     assert error in run(f"{line} FILES --trait y", 1).err
+
+
+@pytest.mark.parametrize("models", ["", "--models threshold,threshold-lambda"])
+def test_a_covariate_that_separates_the_states_needs_no_fit(run, models):
+    pd.read_csv("traits.csv").assign(mark=np.add(STATES, SIZES / 10)).to_csv("traits.csv", index=False)
+    assert "prior" in run(f"ancestral FILES --trait y --covariate mark {models} --output nodes.csv").err
+    close(pd.read_csv("nodes.csv")[:24].set_index("first_tip").loc[list(TREE.tip_names), "prob_1"], STATES)

@@ -144,6 +144,7 @@ def with_flat_mean(cov, seen, values):
 
 @pytest.mark.parametrize("model", ["bm", "ou"])
 @pytest.mark.parametrize("first", [0.2, 1e-5, 0.0])
+@pytest.mark.filterwarnings("ignore:.*the tips have forgotten the root")
 def test_a_continuous_trait_with_a_covariate(model, first):
     tree = stout(3)
     tree = tt.Tree(tree.parents, np.append(tree.branch_lengths[:-2], [first, 0.0]), tree.tip_names)

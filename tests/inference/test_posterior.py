@@ -229,3 +229,47 @@ def test_ancestors_at_the_estimates_warn_only_if_they_are_too_sure():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         tt.fit(TREE, STATES, "mk-er").ancestral()
+
+
+@pytest.mark.parametrize(
+    ("y", "model", "priors"), [(VALUES, "ou", None), (STATES, "threshold", {"root_mean": "flat"})], ids=["ou", "flat"]
+)
+def test_a_root_that_is_drawn_has_a_density(y, model, priors):
+    ancestors = tt.posterior(TREE, y, model, priors=priors, seed=1).ancestral()
+    mean, sd = float(ancestors.mean[ROOT]), float(ancestors.variance[ROOT].sqrt())
+    points = mean + sd * np.linspace(-8, 8, 801)
+    masses = ancestors.density(points, ROOT).numpy() * (points[1] - points[0])
+    close([masses.sum(), masses @ (points - mean) / sd, masses @ (points - mean) ** 2 / sd**2], [1, 0, 1], 0.01)
+    close(masses[:400].sum(), ancestors.cdf(mean, ROOT), 0.05)
+    close(ancestors.density(mean)[ROOT], ancestors.density([mean], [ROOT])[0, 0])
+
+
+def test_a_root_that_only_the_optimum_pins_down_has_a_warning():
+    noise = np.random.default_rng(1).normal(size=24)
+    with pytest.warns(tt.FitWarning, match="the tips have forgotten the root"):
+        tt.posterior(TREE, noise, "ou", seed=1).ancestral()
+
+
+def test_draws_whose_ancestors_are_out_of_reach_are_left_out_aloud():
+    tree = tt.Tree.from_newick("((a:1,b:1):1,(c:1,d:1,e:1):1,(f:0.3,g:0.5):1);")
+    ones = tensor([0.1, 0, 0.8, 1, 0.5, 0, 1])
+    priors = {"alpha": dist.Uniform(tensor(1.0), 100.0)}
+    found = tt.posterior(tree, torch.stack([1 - ones, ones], 1), "threshold-ou", priors=priors, seed=1, num_samples=100)
+    with pytest.warns((tt.AccuracyWarning, tt.FitWarning)) as heard:
+        ancestors = found.ancestral(20)
+    assert any("The average leaves those out" in str(each.message) for each in heard)
+    close(ancestors.state_probs.sum(1), np.ones(tree.num_nodes), 1e-4)
+
+
+def test_no_model_passes_over_an_option_without_a_word():
+    with pytest.warns(tt.DataWarning, match="root does not apply to .*threshold.* leaves out"):
+        found = tt.reconstruct(TREE, STATES, "default", root=[1, 0], seed=1, num_samples=100)
+    close(found.state_probs[ROOT], [1, 0])
+    with pytest.warns(tt.DataWarning, match="tip_variance does not apply to 'mk-er', which the average still holds"):
+        assert len(tt.reconstruct(TREE, STATES, ["threshold", "mk-er"], tip_variance=0.5, seed=1).weights) == 2
+
+
+@pytest.mark.parametrize(("model", "name"), [("mk-er", "rate"), ("threshold-ou", "alpha")])
+def test_a_flat_prior_with_no_posterior_is_refused(model, name):
+    with pytest.raises(ValueError, match=f"flat prior for '{name}' has no posterior"):
+        tt.posterior(TREE, STATES, model, priors={name: "flat"})

@@ -10,7 +10,7 @@ from torchthresh.api.fitting import models_named, warn_not_fitted, warn_of_fitzj
 from torchthresh.api.posterior import plan_for, posterior_of, seeded_by
 from torchthresh.arguments import Value
 from torchthresh.inference.sampling.sample import Plan
-from torchthresh.messages import collected, listed, pass_on
+from torchthresh.messages import DataWarning, collected, listed, pass_on, warn
 from torchthresh.models.covariates.coding import prepare
 from torchthresh.models.data import as_trait
 from torchthresh.models.named import NamedModel, Options
@@ -53,17 +53,16 @@ def reconstruct(
         models: Names, or "all" for every model that suits the trait. By default `threshold`, `threshold-lambda`,
             `threshold-ou` and `mk-ard` for a discrete trait, and `bm`, `ou`, `eb` and `lambda` for a continuous one.
         ordered: Whether three or more states have an order. If not, the default is `mk-er`, `mk-sym` and `mk-ard`.
-        covariates, root, residual, tip_variance, rates: As for `fit`, for the models that take them. The others see
-            the same tips.
+        covariates, root, residual, tip_variance, rates: As for `fit`. A model that does not take one of them is left
+            out, with a warning. If you named it, it stays, and sees the same tips without that argument.
         num_samples: The draws of each model's parameters.
         seed, progress: As for `posterior`.
     """
     column = Column.of(as_trait(check_sample(tree)[0], y))._replace(ordered=ordered)
     options = Options(covariates, root, residual or False, tip_variance, None, rates)
     with seeded_by(seed), progress_bar("Sampling", 1, progress) as tick:
-        return reconstruct_column(
-            models_named(models, rates is not None), tree, column, options, plan_for(num_samples), tick
-        )
+        chosen = models_named(None if models == "default" else models, rates is not None)
+        return reconstruct_column(chosen, tree, column, options, plan_for(num_samples), tick)
 
 
 def reconstruct_column(
@@ -91,18 +90,28 @@ def reconstruct_column(
 
 
 def models_for(models: Models, column: Column, options: Options) -> list[NamedModel]:
+    """A list that the user did not name keeps only the models that take all the options."""
     if not models:
         chosen = models_to_average(column.kind) + ([] if options.rates is None else [MODELS["mk-custom"]])
     elif isinstance(models, str):
         chosen = choose_models(column.kind, everything=True, custom=options.rates is not None)[0]
     else:
         chosen = list(models)
-    names = listed((model.name for model in chosen), 20)
     if len({model.response.has_states for model in chosen}) > 1:
+        names = listed((model.name for model in chosen), 20)
         raise ValueError(Message(Argument("models"), f" must all be for states, or all for values, unlike {names}."))
-    for name in options.given():
-        if not any(name in model.options for model in chosen):
-            raise ValueError(Message(f"None of the models {names} takes ", Argument(name), "."))
+    for option in options.given():
+        unable = [model for model in chosen if option not in model.options]
+        names = listed((model.name for model in unable), 20)
+        if len(unable) == len(chosen):
+            raise ValueError(Message(f"None of the models {names} takes ", Argument(option), "."))
+        if not unable or option == "rates":
+            continue
+        if models and not isinstance(models, str):
+            warn(Message(Argument(option), f" does not apply to {names}, which the average still holds."), DataWarning)
+        else:
+            warn(Message(Argument(option), f" does not apply to {names}, which the average leaves out."), DataWarning)
+            chosen = [model for model in chosen if model not in unable]
     return chosen
 
 

@@ -19,7 +19,8 @@ _NOISE = (
 )
 _SKELETON = (
     "Changes are counted as if the tree had no tips without data, and no nodes with one child. Times, lineages and a "
-    "SIMMAP file cover the whole tree."
+    "SIMMAP file cover the whole tree. A distant outgroup with no data moves the root, and so the parameters and their "
+    "priors. Drop such an outgroup first."
 )
 # A mean count within this many of the fewest possible says what the data do, whatever its cause.
 _FEW = 5

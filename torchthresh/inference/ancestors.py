@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Normal
 
 from torchthresh.histories.sources import Source, pooled
 from torchthresh.inference.sampling.thinning import stratified
 from torchthresh.io.nodes import Context
-from torchthresh.messages import alike, collected, pass_on
+from torchthresh.messages import AccuracyWarning, alike, collected, pass_on, warn
 from torchthresh.models.parameters import Values
 from torchthresh.models.pyro_model import PyroModel
 from torchthresh.models.spec import ModelSpec
 from torchthresh.progress import progress_if_slow, step_done
+from torchthresh.remedies import Message
 
 _NODES_AT_ONCE, _FEWEST_FOR_ONE = 2**16, 24
 # An error of this size is far below that from the number of draws.
@@ -35,6 +37,11 @@ class Part(NamedTuple):
         step_done()
         return self.spec.ancestors(self.values)
 
+    def only(self, kept: Tensor) -> "Part":
+        values = {name: each[kept] for name, each in self.values.items()}
+        spec = self.spec.for_draws(kept)
+        return Part(spec, values, self.weight * float(kept.double().mean()))
+
 
 class Average(NamedTuple):
     """A field is None unless every model has it."""
@@ -45,6 +52,8 @@ class Average(NamedTuple):
     hidden_probs: Tensor | None
     context: Context
     map_source: Source | None
+    parts: list[Part]
+    """Without any draws whose ancestors could not be computed."""
 
 
 @contextmanager
@@ -74,32 +83,93 @@ def parts_of(model: PyroModel, samples: Values, count: int, weight: float = 1.0)
 @_averaging()
 def average(parts: Sequence[Part]) -> Average:
     """The parts must be on one tree."""
-    weights = np.array([part.weight for part in parts]) / sum(part.weight for part in parts)
-    sums, sources, contexts = dict[str, list[Tensor]](), [], []
-    for weight, found in zip(weights, map(Part.ancestors, parts), strict=True):
+    sums, sources, contexts, kept = dict[str, list[Tensor]](), [], [], []
+    for part, found in _computed(parts):
+        kept.append(part)
         fields = {name: each for name in _FIELDS if (each := getattr(found, name, None)) is not None}
         if "mean" in fields:  # About one draw's means, so that a large mean costs the variance no digits.
             origin = sums.setdefault("origin", [fields["mean"][0]])[0]
             fields["variance"] = fields["variance"] + (fields["mean"] - origin) ** 2
         for name, by_draw in fields.items():
-            sums.setdefault(name, []).append(weight * by_draw.mean(0))
+            sums.setdefault(name, []).append(part.weight * by_draw.mean(0))
         sources.append(getattr(found, "map_source", None))
         contexts.append(found.context)
+    weights = np.array([part.weight for part in kept])
     context = contexts[0]._replace(ordered=all(each.ordered for each in contexts))
     if len({each.hidden for each in contexts}) > 1:
         context, sums["hidden_probs"] = context._replace(hidden=()), []
     mean, variance, probs, hidden = (
-        torch.stack(sums[name]).sum(0) if len(sums.get(name, ())) == len(parts) else None for name in _FIELDS
+        torch.stack(sums[name]).sum(0) / weights.sum() if len(sums.get(name, ())) == len(kept) else None
+        for name in _FIELDS
     )
     if mean is not None and variance is not None:
         variance = (variance - (mean - origin) ** 2).clamp(min=0.0)
-    return Average(mean, variance, probs, hidden, context, pooled(sources, weights, context.tree))
+    return Average(mean, variance, probs, hidden, context, pooled(sources, weights / weights.sum(), context.tree), kept)
+
+
+def _computed(parts: Sequence[Part]) -> Iterator[tuple[Part, Any]]:
+    """Each part with its ancestors. Draws at which those are out of reach, as under an extreme pull, are left out."""
+    whole, lost, names = sum(part.weight for part in parts), 0.0, []
+    for part in parts:
+        with collected() as notes:
+            found = part.ancestors()
+            fields = [each for name in _FIELDS if (each := getattr(found, name, None)) is not None]
+        finite = torch.stack([each.flatten(1).isfinite().all(1) for each in fields]).all(0)
+        if finite.all():
+            pass_on(notes)
+            yield part, found
+            continue
+        lost += part.weight * float((~finite).double().mean()) / whole
+        names.append(part.spec.name)
+        if finite.any():
+            yield (rest := part.only(finite)), rest.ancestors()
+    under = f"Under {', '.join(dict.fromkeys(names))}, the ancestors cannot be computed"
+    if lost > 1 - 1e-9:
+        raise ValueError(f"{under} at the parameters that these data favour. Use another model.")
+    if lost > _TOLERANCE:
+        message = f"{under} at extreme parameters that hold {lost:.1%} of the posterior. The average leaves those out."
+        warn(message, AccuracyWarning)
+
+
+def forgotten_root(parts: Sequence[Part]) -> Message | None:
+    """A warning, if most of the weight is on a root that the tips have forgotten, but that the model pins down."""
+    shares = [part.weight * float(part.spec.forgets_root(part.values).double().mean()) for part in parts]
+    if sum(shares) <= sum(part.weight for part in parts) / 2:
+        return None
+    return Message(
+        f"Under {parts[int(np.argmax(shares))].spec.name}, the pull is so strong that the tips have forgotten the "
+        "root. It looks well known only because this model starts at its optimum, so do not report it, or the nodes "
+        "very near it."
+    )
 
 
 @_averaging()
-def averaged_answer(parts: Sequence[Part], question: str, points: Any, nodes: Any) -> Tensor:
-    """The mixture's "cdf" or "density"."""
-    answers = [part.weight * getattr(part.ancestors(), question)(points, nodes).mean(0) for part in parts]
+def averaged_cdf(parts: Sequence[Part], points: Any, nodes: Any) -> Tensor:
+    answers = [part.weight * part.ancestors().cdf(points, nodes).mean(0) for part in parts]
+    return torch.stack(answers).sum(0) / sum(part.weight for part in parts)
+
+
+@_averaging()
+def averaged_density(parts: Sequence[Part], mean: Tensor, variance: Tensor, points: Any, nodes: Any) -> Tensor:
+    """A node that each draw all but fixes, such as a root that is a parameter, gets a kernel estimate.
+
+    Its bandwidth is Silverman's, and the draws are shrunk towards `mean` so that it keeps its `variance`.
+    """
+    count = sum(len(next(iter(part.values.values()))) for part in parts)
+    smoothing, answers = min(1.06 * count**-0.2, 1.0) ** 2, []
+
+    def at_nodes(values: Tensor) -> Tensor:
+        chosen = values if nodes is None else values[..., torch.as_tensor(nodes, device=values.device)]
+        return chosen[..., None] if np.ndim(points) else chosen
+
+    mean, variance = at_nodes(mean), at_nodes(variance)
+    for part in parts:
+        found = part.ancestors()
+        exact, own = found.density(points, nodes), at_nodes(found.variance)
+        centres = mean + (at_nodes(found.mean) - mean) * math.sqrt(1 - smoothing)
+        spreads = (smoothing * variance + (1 - smoothing) * own).sqrt()
+        kernels = Normal(centres, spreads, validate_args=False).log_prob(torch.as_tensor(points).to(exact)).exp()
+        answers.append(part.weight * torch.where(own < smoothing * variance / 4, kernels, exact).mean(0))
     return torch.stack(answers).sum(0) / sum(part.weight for part in parts)
 
 

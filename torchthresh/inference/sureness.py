@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchthresh.inference.ancestors import average, parts_of
+from torchthresh.inference.ancestors import Part, average, forgotten_root, parts_of
 from torchthresh.inference.diagnose import Estimate
 from torchthresh.inference.sampling.density import PosteriorDensity
 from torchthresh.inference.sampling.importance import Budget, importance
@@ -30,6 +30,8 @@ _MOST_TIPS = 2000
 def overconfidence(estimate: Estimate) -> Message | None:
     """A warning for the ancestors with the root integrated out, if they need one. It uses random numbers of its own."""
     spec, tips = estimate.spec, estimate.spec.data.tree.num_tips
+    if (doubt := forgotten_root([Part(spec, estimate.values(), 1.0)])) is not None:
+        return doubt
     if (
         spec.name not in MODELS
         or spec.fixed
@@ -44,7 +46,10 @@ def overconfidence(estimate: Estimate) -> Message | None:
             return None
         weighted = importance(density, modes, _ROUGH_IF_CHEAP if spec.hints.many_peaks else _ROUGH, rng, lambda _: None)
         draws = density.at(density.tensor(weighted.points[stratified(weighted.points, weighted.weights, _DRAWS, rng)]))
-        averaged = average(parts_of(density.model, draws.values, _DRAWS))
+        try:
+            averaged = average(parts_of(density.model, draws.values, _DRAWS))
+        except ValueError:  # The ancestors at the estimates have their own warning then.
+            return None
         if averaged.state_probs is None:
             assert averaged.variance is not None
             trouble = _narrower(float(_at_estimates(estimate).variance[-1]), float(averaged.variance[-1]))

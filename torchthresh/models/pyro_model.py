@@ -119,7 +119,13 @@ class PyroModel:
                 f"The sites are {listed(names, 20)}."
             )
         if isinstance(prior, str) and prior == "flat":
-            support = defaults[owners[name].name].prior.support
+            default = defaults[owners[name].name].prior
+            if isinstance(default, dist.LogNormal) and math.isfinite(owners[name].limits[1]):
+                raise ValueError(
+                    f"A flat prior for {name!r} has no posterior, since the likelihood levels off as it grows. "
+                    "Give it a distribution, such as a wide LogNormal."
+                )
+            support = default.support
             return dist.ImproperUniform(constraints.positive if support is constraints.nonnegative else support, (), ())
         if not isinstance(prior, TorchDistributionMixin) or prior.batch_shape or prior.event_shape:
             raise ValueError(

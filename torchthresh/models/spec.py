@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias
 
+import torch
 from torch import Tensor
 
 from torchthresh.compiled import Floats, Ints
@@ -115,6 +116,14 @@ class ModelSpec(ABC):
     def submodels(self) -> list[Submodel]:
         """The models that this one contains, beside those at its parameters' `null_values`."""
         return [Submodel(term, dict.fromkeys(slopes, 0.0), test=term) for term, slopes in self.design.terms.items()]
+
+    def for_draws(self, kept: Tensor) -> Self:
+        """From a spec `with_root_integrated` for a batch of draws, that for some of them."""
+        return self
+
+    def forgets_root(self, values: Values) -> Tensor:
+        """Whether the tips would say nothing of the root, if the model did not tie it to another parameter."""
+        return torch.tensor(False)
 
     def with_root_integrated(self, values: Values, priors: Mapping[str, NormalPrior]) -> tuple[Self, Values]:
         """A spec whose likelihood and ancestors are averaged over the root's prior, if that can be done exactly.

@@ -7,7 +7,15 @@ from torch import Tensor
 
 from torchthresh.arguments import Value
 from torchthresh.distributions.ancestors import Nodes
-from torchthresh.inference.ancestors import Part, average, averaged_answer, averaged_quantile
+from torchthresh.inference.ancestors import (
+    Part,
+    average,
+    averaged_cdf,
+    averaged_density,
+    averaged_quantile,
+    forgotten_root,
+)
+from torchthresh.messages import FitWarning, warn
 from torchthresh.results.averages import AveragedAncestors
 
 AVERAGED = "integrated"
@@ -36,17 +44,21 @@ class PosteriorValues(PosteriorAncestors):
     """
 
     def density(self, points: Value, nodes: Nodes = None) -> Tensor:
-        return averaged_answer(self.parts, "density", points, nodes)
+        assert self.mean is not None
+        assert self.variance is not None
+        return averaged_density(self.parts, self.mean, self.variance, points, nodes)
 
     def cdf(self, points: Value, nodes: Nodes = None) -> Tensor:
-        return averaged_answer(self.parts, "cdf", points, nodes)
+        return averaged_cdf(self.parts, points, nodes)
 
     def quantile(self, probs: Value, nodes: Nodes = None) -> Tensor:
         return averaged_quantile(self.parts, probs, nodes)
 
 
 def ancestors_over(parts: Sequence[Part], states: Sequence[str] | None) -> PosteriorAncestors:
-    mean, variance, probs, hidden, context, source = average(parts)
+    mean, variance, probs, hidden, context, source, parts = average(parts)
+    if (doubt := forgotten_root(parts)) is not None:
+        warn(doubt, FitWarning)
     has_root = any(part.spec.process.has_root_mean for part in parts)
     context = context._replace(states=states, root=AVERAGED if has_root else None)
     kind = PosteriorAncestors if mean is None else PosteriorValues

@@ -1,7 +1,7 @@
 """A trait's ancestors, on one tree or over a sample, which `ancestral` and `history` share."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -111,15 +111,17 @@ def _under_one_model(
 ) -> Reconstructed:
     root = "fitted" if getattr(arguments, "fixed_root", False) else "integrated"
     at_estimates = arguments.at_estimates or root == "fitted"
-    fits = _fits(model, inputs.trees, column, options, errors_matter=at_estimates)
-    if not arguments.json:
+    fits = (_fits if at_estimates else _fits_if_any)(model, inputs.trees, column, options, errors_matter=at_estimates)
+    if fits and not arguments.json:
         _show_fits(fits, column)
-    only_root = fits[0].spec.has_only_roots and not getattr(arguments, "bayes", False)
+    only_root = bool(fits) and fits[0].spec.has_only_roots and not getattr(arguments, "bayes", False)
     if at_estimates or only_root:
         ancestors = _at_estimates(fits, inputs.trees, root)
         thresholds = _mean_thresholds(model, [fit.params for fit in fits])
         treatment = _FIXED_ROOT if root == "fitted" else _ONLY_ROOT if only_root else _AT_ESTIMATES
-        return Reconstructed(column, ancestors, thresholds, treatment, _facts(fits, column) | {"averaged_over": None})
+        return Reconstructed(
+            column, ancestors, thresholds, treatment, _facts(model, fits, column) | {"averaged_over": None}
+        )
     plan = plan_for(arguments.samples)
     with seeded_by(arguments.seed or 0), progress_bar("Sampling", 1) as tick:
         posterior = posterior_of(model, inputs.tree_or_trees, column.y, options, plan, tick, states=column.states)
@@ -128,7 +130,7 @@ def _under_one_model(
         show_blocks(posterior.account())
     with progress_bar("Ancestral states", None):
         averaged = posterior.ancestral()
-    result = _facts(fits, column) | {"averaged_over": "parameters", "posterior": _posterior_record(posterior)}
+    result = _facts(model, fits, column) | {"averaged_over": "parameters", "posterior": _posterior_record(posterior)}
     return Reconstructed(column, averaged, _posterior_thresholds(posterior), _OVER_PARAMETERS, result)
 
 
@@ -140,13 +142,18 @@ def _over_models(
         found = reconstruct_column(models, inputs.tree_or_trees, column, options, plan_for(arguments.samples), tick)
     table = found.models()
     best = model_named(table["model"][0])
-    with collected():
+    fits = []
+    with collected(), suppress(ValueError):
         fits = _fits(best, inputs.trees, column, options.taken_by(best), errors_matter=False)
     if not arguments.json:
         show("\nThe models, all equally likely beforehand. fit --bayes shows each one's priors and posterior.")
         show_frame(table)
     posteriors = {name: _posterior_record(each) for name, each in found.posteriors.items()}
-    result = _facts(fits, column) | {"averaged_over": "models", "models": records(table), "posteriors": posteriors}
+    result = _facts(best, fits, column) | {
+        "averaged_over": "models",
+        "models": records(table),
+        "posteriors": posteriors,
+    }
     return Reconstructed(column, found, _posterior_thresholds(found.posteriors[best.name]), _OVER_MODELS, result)
 
 
@@ -164,6 +171,18 @@ def _fits(model: NamedModel, trees: list[Tree], column: Column, options: Options
                 fits.append(fit_on(tree))
             tick(1)
     return fits
+
+
+def _fits_if_any(
+    model: NamedModel, trees: list[Tree], column: Column, options: Options, errors_matter: bool
+) -> list[Fit]:
+    """A posterior needs no fit. If a covariate separates the states there is none, and the posterior warns of that."""
+    try:
+        return _fits(model, trees, column, options, errors_matter)
+    except ValueError:
+        if options.covariates is None:
+            raise
+        return []
 
 
 def _at_estimates(fits: list[Fit], trees: list[Tree], root: str) -> Ancestors | TreeAverage:
@@ -195,10 +214,10 @@ def _each_warning_once() -> Iterator[None]:
         pass_on(note for at, note in enumerate(notes) if not any(str(each).endswith(str(note)) for each in notes[:at]))
 
 
-def _facts(fits: list[Fit], column: Column) -> dict[str, Any]:
+def _facts(model: NamedModel, fits: list[Fit], column: Column) -> dict[str, Any]:
     if len(fits) == 1:
         return fits[0].to_dict() | {"labels": fits[0].spec.labels(column.states)}
-    return {"model": fits[0].model, "fits": [each.to_dict() for each in fits]}
+    return {"model": model.name, "fits": [each.to_dict() for each in fits]}
 
 
 def _posterior_record(posterior: Posterior) -> dict[str, Any]:

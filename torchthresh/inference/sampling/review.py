@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from pyro.distributions import HalfNormal, Uniform
+from pyro.distributions import HalfNormal, ImproperUniform, Uniform
 from torch import Tensor
 
 from torchthresh.inference.diagnose import in_words
 from torchthresh.inference.sampling.diagnostics import mixing
 from torchthresh.inference.sampling.sample import Sample
+from torchthresh.messages import listed
 from torchthresh.models.parameters import Parameter, Values
 from torchthresh.models.pyro_model import PyroModel, Site
 from torchthresh.remedies import Argument, Message, Remedy
@@ -55,6 +56,10 @@ def doubts_about(
         doubts.append(Message(f"The {count:,} draws are worth only {least:.0f} independent ones.", _MORE))
     if (error := max(each.evidence_error for each in samples)) > _WORST_EVIDENCE_ERROR:
         doubts.append(Message(f"The log evidence of {spec.name} has a standard error of {error:.1f}.", _MORE))
+    flat = [name for name, prior in model.priors.items() if isinstance(prior, ImproperUniform)]
+    if flat and spec.data.weighted and max(spec.data.log_weights_of_extremes()) > -math.inf:
+        trouble = "These weights allow every tip the same state, so the flat prior for {} may have no posterior."
+        doubts.append(Message(trouble.format(listed(flat)), Remedy(" Give proper ", Argument("priors"), ".")))
     if far := _far_out_in_default_priors(model, samples[0]):
         instead = Remedy(" Compare it with a fit by maximum likelihood.")
         remedy = Remedy(" Try a wider one, with ", Argument("priors", of="posterior"), ".", otherwise=instead)

@@ -57,6 +57,10 @@ class DiffusionSpec(ProcessSpec):
         """The variance at the highest tip, at a total rate of 1."""
         return height
 
+    def memory_of_root(self, values: Values, height: float) -> Number:
+        """The share of a change at the root that is left at the highest tip."""
+        return 1.0
+
     def brownian_share(self, values: Values) -> Number:
         """The part of the total rate that `process` is given."""
         return 1.0
@@ -105,6 +109,9 @@ class OrnsteinUhlenbeckSpec(DiffusionSpec):
         from torchthresh.processes.gaussian import mean_growth
 
         return height * mean_growth(height * (-2 * values["alpha"]))
+
+    def memory_of_root(self, values: Values, height: float) -> "Tensor":
+        return (-height * values["alpha"]).exp()
 
 
 class EarlyBurstSpec(DiffusionSpec):

@@ -43,6 +43,7 @@ from torchthresh.pruning.methods import Method, Spectral
 from torchthresh.solvers.gaussian import SINGULAR
 from torchthresh.solvers.predictor import Predictor
 
+_FORGOTTEN = 0.02
 _LEAST_HERITABILITY = 1e-6
 # The standard deviation of the default prior for the logarithm of a rate.
 RATE_WIDTH = 3.0
@@ -115,6 +116,13 @@ class LatentSpec(ModelSpec, Regression):
             return self, values
         mean, variance, _ = priors["root_mean"]
         return replace(self, root_variance=variance), values | {"root_mean": mean + 0 * values["root_mean"]}
+
+    def for_draws(self, kept: Tensor) -> Self:
+        variance = self.root_variance
+        return replace(self, root_variance=variance[kept]) if isinstance(variance, Tensor) and variance.dim() else self
+
+    def forgets_root(self, values: Values) -> Tensor:
+        return torch.as_tensor(self.process.memory_of_root(values, self.data.tree.height) < _FORGOTTEN)
 
     def regression(self) -> Regression:
         return self
