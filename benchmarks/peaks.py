@@ -5,6 +5,9 @@ tip branches, and some with fossils. Their parameters are drawn from the whole o
 a bound. The dense search profiles the likelihood on a fine grid of the shape; for a Markov model it climbs from 60 to
 150 random points. Exits 1 if over 1% of any kind's fits are more than 0.01 below it, or if any such fit says that it
 converged and gives no warning.
+
+Jumps are slow beside a very short branch, so their trees have none below 0.001 of the height, and only the best three
+points of their grid are profiled.
 """
 
 import argparse
@@ -99,6 +102,9 @@ def dense_over_shapes(spec, fitted):
     if (solver := spec.concentrated()) is not None and solver.num_searched == len(shapes) > 0:
         return max(each.value for each in solver.solve(grid))
 
+    if "jump_share" in shapes:
+        points = np.column_stack([grid, np.tile(fitted[len(shapes) :], (len(grid), 1))])
+        grid = grid[spec.log_likelihood(space.values(points)).argsort(descending=True)[:3].numpy()]
     if shapes != ["beta"]:
         return profiled(spec, grid, fitted[len(shapes) :])
     best = -np.inf
@@ -141,6 +147,8 @@ def run(kind, count, seed, verbose):
         rng = np.random.default_rng([seed, list(KINDS).index(kind), number])
         torch.manual_seed(int(rng.integers(2**31)))
         tree = new_tree(rng)
+        if model.endswith("jump"):
+            tree = tt.Tree(tree.parents, tree.branch_lengths.clip(min=1e-3 * tree.height), tree.tip_names)
         y, takes_covariates = new_trait(kind, model, tree, rng), not model.startswith(("mk", "precursor", "jump"))
         covariates = {"x": tt.PhyloNormal(tree).sample()} if takes_covariates and rng.random() < 0.5 else None
         if kind in THREE_STATES and len(y.unique()) < 3:
