@@ -148,7 +148,7 @@ def run(kind, count, seed, verbose):
         torch.manual_seed(int(rng.integers(2**31)))
         tree = new_tree(rng)
         if model.endswith("jump"):
-            tree = tt.Tree(tree.parents, tree.branch_lengths.clip(min=1e-3 * tree.height), tree.tip_names)
+            tree = tree.with_min_length(1e-3 * tree.height)
         y, takes_covariates = new_trait(kind, model, tree, rng), not model.startswith(("mk", "precursor", "jump"))
         covariates = {"x": tt.PhyloNormal(tree).sample()} if takes_covariates and rng.random() < 0.5 else None
         if kind in THREE_STATES and len(y.unique()) < 3:

@@ -128,7 +128,7 @@ class Parameter:
 def share(name: str, starts: tuple[float, ...], bounds: Range, null_values: tuple[NullValue, ...]) -> Parameter:
     """A share of the variance, which is its own coordinate, with a uniform prior. At 1, the tips have no noise."""
     near_one = [1 - 10 ** (-power / 2) for power in range(2, 17)]
-    probes = [value for value in (0.0, 0.1, 0.25, 0.45, 0.65, 0.8, *near_one, 1.0) if value <= bounds[1]]
+    probes = [value for value in (0.0, 0.1, 0.25, 0.45, 0.65, 0.8, *near_one) if value < bounds[1]] + [bounds[1]]
     return Parameter(
         name,
         lambda _: Bijection(),

@@ -8,6 +8,7 @@ from torchthresh.inference.optimise.escape import second_look
 from torchthresh.inference.optimise.local import Peak, climb, highest, polish
 from torchthresh.inference.optimise.objective import Objective
 from torchthresh.inference.optimise.quasi_newton import StepRule
+from torchthresh.inference.optimise.starts import grid_peaks
 from torchthresh.messages import collected
 from torchthresh.models.spec import ModelSpec
 
@@ -47,7 +48,30 @@ def _looked_at_again(spec: ModelSpec, objective: Objective, peak: Peak, passed_o
         if value > max(nearer, peak.value - _RISE):
             others.append(probe)
         nearer = value
-    return second_look(objective, peak, others + _with_no_signal(spec, objective, peak), spec.hints.noisy_gradient)
+    others += _with_no_signal(spec, objective, peak) + _on_a_grid_of_two_shapes(spec, objective, peak)
+    return second_look(objective, peak, others, spec.hints.noisy_gradient)
+
+
+def _on_a_grid_of_two_shapes(spec: ModelSpec, objective: Objective, peak: Peak) -> list[Floats]:
+    """Any higher peaks that their probes lead to. With no jumps the jumps' rate has no gradient, so a climb is blind.
+
+    The first shape's first probe is the simpler model. Each line leaves that, and ends where it has become hopeless.
+    """
+    shapes = [at for at, each in enumerate(spec.parameters) if each.probes]
+    if len(shapes) != 2 or objective.sharp.any() or peak.value == -np.inf:
+        return []
+    first, second = (each.probes for each in spec.parameters if each.probes)
+    grid = np.tile(peak.point, (len(second), len(first) - 1, 1))
+    grid[..., shapes] = np.stack(np.meshgrid(first[1:], second), axis=-1)
+    grid, heights = grid.clip(*objective.bounds.T), np.full(grid.shape[:2], -1e300)
+    for line, along in zip(grid, heights, strict=True):
+        for step, point in enumerate(line):
+            along[step] = max(objective.value(point), -1e300)
+            if along[step] < min(peak.value - _HOPELESS, along[step - 1] if step else np.inf):
+                break
+    hopeful = [grid[place] for place in grid_peaks(heights) if heights[place] > peak.value - _HOPELESS]
+    climbs = [climb(objective, start, _START_GAIN / 10) for start in hopeful[:3]]
+    return [point for point, value in climbs if value > peak.value + _START_GAIN]
 
 
 def _with_no_signal(spec: ModelSpec, objective: Objective, peak: Peak) -> list[Floats]:

@@ -167,6 +167,7 @@ class JumpSpec(DiffusionSpec):
             lambda _: Bijection(EXP, 1 / height),
             lambda _: Prior("LogNormal", (math.log(3 / height), 1.2)),
             starts=(0.0, 2.5),
+            probes=tuple(math.log(fewest) + math.log(most / fewest) * step / 7 for step in range(8)),
             bounds=(math.log(fewest), math.log(most)),
             limits=(fewest / height, most / height),
             domain=POSITIVE,
