@@ -64,6 +64,18 @@ def test_a_heritability_is_no_worse_than_none(seed):
     assert tt.fit(tree, (signs + 1) / 2, covariates={"x": x}, residual=True).log_likelihood > -probit.fun - 1e-3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_jumps_are_sought_at_every_rate(seed):
+    tree, rng = tt.simulate_tree(30, seed).with_min_length(1e-3), np.random.default_rng(seed)
+    y = tensor(np.linalg.cholesky(covariance(tree)[:30, :30] + 0.01 * np.eye(30)) @ rng.normal(size=30))
+    plain = tt.fit(tree, y, "bm").params
+    shares, rates = tensor([0.2, 0.5, 0.7, 0.85])[:, None], tensor(np.geomspace(0.3, 150, 6))
+    process = tt.GaussianJumps(rates, (plain["rate"] * shares / rates).sqrt(), plain["rate"] * (1 - shares))
+    grid = tt.PhyloTrait(tree, process, root=plain["root_mean"]).log_prob(y)
+    assert tt.fit(tree, y, "jump").log_likelihood > grid.max() - 1e-3
+
+
 @settings(max_examples=6)
 @given(st.integers(0, 10**6), st.floats(-0.5, 1.5))
 def test_no_markov_model_falls_below_one_that_it_contains(seed, power):

@@ -55,7 +55,7 @@ def _looked_at_again(spec: ModelSpec, objective: Objective, peak: Peak, passed_o
 def _on_a_grid_of_two_shapes(spec: ModelSpec, objective: Objective, peak: Peak) -> list[Floats]:
     """Any higher peaks that their probes lead to. With no jumps the jumps' rate has no gradient, so a climb is blind.
 
-    The first shape's first probe is the simpler model. Each line leaves that, and ends where it has become hopeless.
+    The first shape's first probe is the simpler model. Each line leaves that, and ends once it falls past hope.
     """
     shapes = [at for at, each in enumerate(spec.parameters) if each.probes]
     if len(shapes) != 2 or objective.sharp.any() or peak.value == -np.inf:
@@ -67,7 +67,7 @@ def _on_a_grid_of_two_shapes(spec: ModelSpec, objective: Objective, peak: Peak) 
     for line, along in zip(grid, heights, strict=True):
         for step, point in enumerate(line):
             along[step] = max(objective.value(point), -1e300)
-            if along[step] < min(peak.value - _HOPELESS, along[step - 1] if step else np.inf):
+            if step and along[step] <= min(peak.value - _HOPELESS, along[step - 1]):
                 break
     hopeful = [grid[place] for place in grid_peaks(heights) if heights[place] > peak.value - _HOPELESS]
     climbs = [climb(objective, start, _START_GAIN / 10) for start in hopeful[:3]]
