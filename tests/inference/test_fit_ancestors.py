@@ -199,6 +199,7 @@ def ancestors_by(route, tree, y, x):
         "regress",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*the tips have forgotten the root")
 def test_ancestors_do_not_depend_on_a_covariates_zero_or_unit(route):
     tree = stout(5)
     x = tt.PhyloNormal(tree).sample()
